@@ -1,0 +1,23 @@
+PYTHON ?= python3
+VENV := tools/venv
+BIN := $(VENV)/bin
+
+.PHONY: install quickstart test lint
+
+install: $(VENV)/.installed
+
+$(VENV)/.installed: pyproject.toml tools/install.sh
+	PYTHON="$(PYTHON)" tools/install.sh
+	touch $@
+
+quickstart: install
+	ASVADV_PYTHON="$$PWD/$(BIN)/python" recipes/LibriSpeech/run.sh --preset mini
+
+test: lint
+	$(BIN)/python -m pytest
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/shellcheck -x .ci/run tools/*.sh egs_common/*.sh recipes/*/run.sh

@@ -1,0 +1,6 @@
+"""Adversarial attacks on voice biometrics, and defences against them."""
+
+from asvadv.errors import AsvadvError
+
+__version__ = "0.1.0"
+__all__ = ["AsvadvError"]

@@ -1,0 +1,1 @@
+"""One module a corpus: its release layout to data dirs, and a synthetic stand-in."""

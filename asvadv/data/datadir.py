@@ -1,0 +1,251 @@
+"""Kaldi data dirs."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+from asvadv.data.audio import SAMPLE_RATE, Samples, is_pipe, read_audio
+from asvadv.data.tables import Line, check_id, locate, read_lines, read_table, write_table
+from asvadv.errors import AsvadvError, some_of
+from asvadv.files import PathLike, write_text
+
+_OPTIONAL_TABLES = ("segments", "utt2dur", "utt2label", "trials")
+_TRIAL_KINDS = {"target": True, "nontarget": False}
+
+
+@dataclass(frozen=True)
+class Utterance:
+    """One utterance: ``audio`` is a path or a pipe, and times are in seconds.
+
+    ``recording``, ``start`` and ``end`` are set for a segment of a longer recording.
+
+    Example
+    -------
+    >>> Utterance("ann-1", speaker="ann", audio="ann/1.flac").start
+    0.0
+    """
+
+    id: str
+    speaker: str
+    audio: str
+    duration: float | None = None
+    label: str | None = None
+    recording: str | None = None
+    start: float = 0.0
+    end: float | None = None
+
+
+class Trial(NamedTuple):
+    """A verification trial: ``enrol`` is an utterance or a speaker, ``test`` an utterance.
+
+    Example
+    -------
+    >>> Trial("ann-1", "bob-1", is_target=False).test
+    'bob-1'
+    """
+
+    enrol: str
+    test: str
+    is_target: bool
+
+
+class DataDir:
+    """The utterances and trials of a Kaldi data dir, sorted by id.
+
+    Example
+    -------
+    >>> folder = getfixture("tmp_path")
+    >>> DataDir([Utterance("ann-1", "ann", "/corpus/ann/1.flac", duration=2.5)]).write(folder)
+    >>> data = DataDir.read(folder)
+    >>> data.speakers, data["ann-1"].duration
+    (['ann'], 2.5)
+    """
+
+    def __init__(
+        self,
+        utterances: Iterable[Utterance],
+        trials: Iterable[Trial] = (),
+        *,
+        allow_pipes: bool = False,
+    ) -> None:
+        self._utterances: dict[str, Utterance] = {}
+        for utterance in sorted(utterances, key=lambda utterance: utterance.id):
+            if twin := self._utterances.get(utterance.id):
+                raise AsvadvError(f"'{twin.id}' names both {twin.audio} and {utterance.audio}")
+            self._utterances[utterance.id] = utterance
+        self.trials = list(trials)
+        self.allow_pipes = allow_pipes
+
+    def __len__(self) -> int:
+        return len(self._utterances)
+
+    def __iter__(self) -> Iterator[Utterance]:
+        return iter(self._utterances.values())
+
+    def __getitem__(self, utterance_id: str) -> Utterance:
+        return self._utterances[utterance_id]
+
+    @property
+    def speakers(self) -> list[str]:
+        """Sorted; a speaker's place here is its class number."""
+        return sorted({utterance.speaker for utterance in self})
+
+    def load_audio(self, utterance_id: str) -> Samples:
+        """The utterance as ``(samples,)`` float32 at 16 kHz."""
+        utterance = self[utterance_id]
+        try:
+            return read_audio(
+                utterance.audio, utterance.start, utterance.end, allow_pipes=self.allow_pipes
+            )
+        except AsvadvError as error:
+            raise AsvadvError(f"utterance '{utterance_id}': {error}") from error
+
+    def seconds(self, utterance_id: str) -> float:
+        """The utterance's duration, from the tables if they have it, else from its audio."""
+        return self[utterance_id].duration or len(self.load_audio(utterance_id)) / SAMPLE_RATE
+
+    @classmethod
+    def read(cls, path: PathLike, *, allow_pipes: bool = False) -> "DataDir":
+        """Read the tables and check that they agree. No audio is opened.
+
+        ``allow_pipes`` lets ``load_audio`` run the commands in ``wav.scp``.
+        """
+        folder = Path(path)
+        if not folder.is_dir():
+            raise AsvadvError(f"{folder}: no such directory")
+        utterances = _read_utterances(folder)
+        if (folder / "spk2utt").exists():
+            _check_spk2utt(folder / "spk2utt", utterances)
+        trials = _read_trials(folder / "trials", utterances) if (folder / "trials").exists() else []
+        return cls(utterances.values(), trials, allow_pipes=allow_pipes)
+
+    def write(self, path: PathLike) -> None:
+        """Write the tables, replacing any that are there. Other files stay."""
+        folder = Path(path)
+        tables = self._tables()
+        # wav.scp comes last: a directory that was interrupted is then not taken for whole.
+        (folder / "wav.scp").unlink(missing_ok=True)
+        for name in _OPTIONAL_TABLES:
+            (folder / name).unlink(missing_ok=True)
+        if self.trials:
+            lines = (f"{a} {b} {'target' if same else 'nontarget'}\n" for a, b, same in self.trials)
+            write_text(folder / "trials", "".join(lines))
+        for name in sorted(tables, key=lambda name: name == "wav.scp"):
+            write_table(folder / name, tables[name])
+
+    def _tables(self) -> dict[str, dict[str, str]]:
+        by_speaker = defaultdict(list)
+        for utterance in self:
+            by_speaker[check_id(utterance.speaker)].append(check_id(utterance.id))
+        tables = {
+            "wav.scp": {u.recording or u.id: u.audio for u in self},
+            "utt2spk": {u.id: u.speaker for u in self},
+            "spk2utt": {speaker: " ".join(ids) for speaker, ids in by_speaker.items()},
+        }
+        if any(u.recording or u.start or u.end for u in self):
+            tables["segments"] = {
+                u.id: f"{u.recording or u.id} {u.start} {u.end or -1}" for u in self
+            }
+        if all(u.duration for u in self):
+            tables["utt2dur"] = {u.id: str(u.duration) for u in self}
+        if any(u.label for u in self):
+            if unlabelled := [u.id for u in self if not u.label]:
+                raise AsvadvError(f"some utterances have a label, but not {some_of(unlabelled)}")
+            tables["utt2label"] = {u.id: str(u.label) for u in self}
+        return tables
+
+
+def _read_utterances(folder: Path) -> dict[str, Utterance]:
+    recordings = read_table(folder / "wav.scp")
+    segmented = (folder / "segments").exists()
+    source = "segments" if segmented else "wav.scp"
+    listed = read_table(folder / source) if segmented else recordings
+    if not listed:
+        raise AsvadvError(f"{folder / source}: lists no utterances")
+
+    def audio(line: Line) -> str:
+        return line.rest if is_pipe(line.rest) else str(locate(line.rest, folder / "wav.scp"))
+
+    speakers = _read_matching(folder / "utt2spk", listed, source)
+    durations, labels = (
+        _read_matching(folder / name, listed, source) if (folder / name).exists() else {}
+        for name in ("utt2dur", "utt2label")
+    )
+    utterances = {}
+    for key, line in listed.items():
+        [speaker] = speakers[key].fields("speaker")
+        if segmented:
+            recording, start, end = _read_segment(line, recordings)
+            duration = None if end is None else end - start
+            utterance = Utterance(
+                key, speaker, audio(recordings[recording]), duration, None, recording, start, end
+            )
+        else:
+            utterance = Utterance(key, speaker, audio(line))
+        if durations:
+            utterance = replace(utterance, duration=_read_duration(durations[key]))
+        if labels:
+            utterance = replace(utterance, label=labels[key].rest)
+        utterances[key] = utterance
+    return utterances
+
+
+def _read_matching(path: Path, listed: Mapping[str, Line], source: str) -> dict[str, Line]:
+    """A table with a line for each listed utterance, and no other."""
+    table = read_table(path)
+    for key, line in table.items():
+        if key not in listed:
+            raise line.error(f"'{key}' is not in {source}")
+    if missing := [key for key in listed if key not in table]:
+        raise AsvadvError(
+            f"{path}: lacks {len(missing)} utterance(s): {some_of(missing)} "
+            f"(see {listed[missing[0]].place})"
+        )
+    return table
+
+
+def _read_segment(line: Line, recordings: Mapping[str, Line]) -> tuple[str, float, float | None]:
+    recording, *times = line.fields("recording", "start", "end")
+    if recording not in recordings:
+        raise line.error(f"recording '{recording}' is not in wav.scp")
+    start, end = map(line.seconds, times)
+    if start < 0 or (end <= start and end != -1):
+        raise line.error(f"{start:g} to {end:g} s is not a span of time")
+    return recording, start, None if end == -1 else end
+
+
+def _read_duration(line: Line) -> float:
+    duration = line.seconds(*line.fields("seconds"))
+    if duration <= 0:
+        raise line.error(f"a duration of {duration:g} s is not above 0")
+    return duration
+
+
+def _check_spk2utt(path: Path, utterances: Mapping[str, Utterance]) -> None:
+    unseen = dict(utterances)
+    for speaker, line in read_table(path).items():
+        for key in line.rest.split():
+            if key not in utterances or utterances[key].speaker != speaker:
+                raise line.error(f"utt2spk does not give '{key}' to speaker '{speaker}'")
+            if unseen.pop(key, None) is None:
+                raise line.error(f"'{key}' is listed twice")
+    if unseen:
+        raise AsvadvError(f"{path}: lacks {len(unseen)} utterance(s): {some_of(unseen)}")
+
+
+def _read_trials(path: Path, utterances: Mapping[str, Utterance]) -> list[Trial]:
+    speakers = {utterance.speaker for utterance in utterances.values()}
+    trials = []
+    for line in read_lines(path):
+        test, kind = line.fields("test id", "target|nontarget")
+        is_target = _TRIAL_KINDS.get(kind.lower().replace("-", ""))
+        if is_target is None:
+            raise line.error(f"'{kind}' is neither 'target' nor 'nontarget'")
+        if line.key not in utterances and line.key not in speakers:
+            raise line.error(f"'{line.key}' is neither an utterance nor a speaker in utt2spk")
+        if test not in utterances:
+            raise line.error(f"'{test}' is not an utterance in utt2spk")
+        trials.append(Trial(line.key, test, is_target))
+    return trials

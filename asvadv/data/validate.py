@@ -1,0 +1,48 @@
+"""Finding unusable recordings before training does."""
+
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+
+from asvadv.data.audio import MOST_OVERSHOOT_SECONDS, SAMPLE_RATE
+from asvadv.data.datadir import DataDir, Utterance
+from asvadv.errors import AsvadvError
+
+
+@dataclass
+class AudioCheck:
+    """Durations of the usable utterances, in seconds, and a sentence on each of the others."""
+
+    durations: dict[str, float] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+
+
+def check_audio(
+    data: DataDir, utterances: Iterable[Utterance], least_seconds: float = 0.0, workers: int = 1
+) -> AudioCheck:
+    """Decode the utterances in full: a sound header does not make a sound file."""
+
+    def inspect(utterance: Utterance) -> tuple[str, float | str]:
+        try:
+            samples = data.load_audio(utterance.id)
+        except AsvadvError as error:
+            return utterance.id, str(error)
+        seconds = len(samples) / SAMPLE_RATE
+        if not samples.any():
+            cause = "is digital silence"
+        elif seconds < least_seconds:
+            cause = f"lasts {seconds:g} s, and {least_seconds:g} s are needed"
+        elif utterance.duration and abs(utterance.duration - seconds) > MOST_OVERSHOOT_SECONDS:
+            cause = f"lasts {seconds:g} s, but the tables say {utterance.duration:g} s"
+        else:
+            return utterance.id, seconds
+        return utterance.id, f"utterance '{utterance.id}': {utterance.audio}: {cause}"
+
+    check = AudioCheck()
+    with ThreadPoolExecutor(workers) as pool:  # the decoders release the GIL
+        for key, found in pool.map(inspect, utterances):
+            if isinstance(found, str):
+                check.problems.append(found)
+            else:
+                check.durations[key] = found
+    return check

@@ -1,0 +1,100 @@
+"""Reading text as people save it, and writing files whole or not at all."""
+
+import codecs
+import json
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from asvadv.errors import AsvadvError
+
+PathLike = str | os.PathLike[str]
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: PathLike) -> str:
+    """A UTF-8, UTF-16 or UTF-32 file's text, with plain line ends and no byte-order marks."""
+    try:
+        raw = Path(path).read_bytes()
+    except OSError as error:
+        raise AsvadvError(f"{path}: cannot be read: {error.strerror}") from error
+    encoding = _encoding(raw)
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise AsvadvError(
+            f"{path}:{line}: not {encoding.upper()} text; save the file as UTF-8"
+        ) from error
+    # Marks also turn up mid-file, where files were concatenated.
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    if raw[1:2] == b"\0":
+        return "utf-16-le"
+    return "utf-16-be" if raw[:1] == b"\0" else "utf-8"
+
+
+def read_json(path: PathLike, newest_format: int) -> dict[str, Any]:
+    """One of our own JSON files, whose ``format`` must be one that this release knows."""
+    try:
+        content = json.loads(read_text(path))
+    except json.JSONDecodeError as error:
+        raise AsvadvError(f"{path}:{error.lineno}: not JSON: {error.msg}") from error
+    version = content.get("format") if isinstance(content, dict) else None
+    if not isinstance(version, int):
+        raise AsvadvError(f"{path}: has no 'format' number, so asvadv did not write it")
+    if version > newest_format:
+        raise AsvadvError(f"{path}: format {version} is from a newer asvadv; upgrade to read it")
+    return content
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Give a temporary name, whose file or folder becomes ``path`` if the block succeeds."""
+    final = Path(path)
+    final.parent.mkdir(parents=True, exist_ok=True)
+    temporary = final.with_name(f".{final.name}.{os.getpid()}.tmp")
+    _remove(temporary)
+    try:
+        yield temporary
+        if temporary.is_dir() and final.exists():
+            # A folder cannot be renamed over one that holds files.
+            former = temporary.with_suffix(".old")
+            final.rename(former)
+            temporary.rename(final)
+            _remove(former)
+        else:
+            temporary.replace(final)
+    finally:
+        _remove(temporary)
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with replacing(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def write_json(path: PathLike, content: dict[str, Any]) -> None:
+    write_text(path, json.dumps(content, indent=1, ensure_ascii=False, allow_nan=False) + "\n")

@@ -1,0 +1,24 @@
+"""SpeechBrain's relative lengths as counts and masks."""
+
+import torch
+from torch import Tensor
+
+from asvadv.errors import AsvadvError
+
+
+def absolute_lengths(lengths: Tensor, padded: Tensor) -> Tensor:
+    """Steps on axis 1 of ``padded`` that each example really has."""
+    lengths = torch.as_tensor(lengths, device=padded.device)
+    if lengths.shape != padded.shape[:1]:
+        raise AsvadvError(f"lengths has shape {tuple(lengths.shape)} for a batch of {len(padded)}")
+    if not bool(((lengths > 0) & (lengths <= 1)).all()):
+        raise AsvadvError(
+            "lengths must be relative, above 0 and at most 1: "
+            "divide each example's length by the padded length"
+        )
+    return (lengths.float() * padded.shape[1]).round().long()
+
+
+def length_mask(counts: Tensor, width: int) -> Tensor:
+    """``(batch, width)`` booleans, true for the first ``counts`` steps of each row."""
+    return torch.arange(width, device=counts.device) < counts[:, None]

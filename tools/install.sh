@@ -1,0 +1,12 @@
+#!/usr/bin/env bash
+# Builds tools/venv, with asvadv (editable) and what its tests need.
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+
+python=${PYTHON:-python3}
+if ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 10))'; then
+  echo "asvadv: error: Python 3.10 or newer is needed; try 'make install PYTHON=python3.11'" >&2
+  exit 1
+fi
+[[ -x tools/venv/bin/pip ]] || "$python" -m venv tools/venv
+tools/venv/bin/python -m pip install --editable '.[test]'
