@@ -1,0 +1,287 @@
+"""The settings and entry points of the gradient loop."""
+
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from asvadv.attacks.budget import NORMS, Amount, Budget, per_example
+from asvadv.attacks.freeze import frozen
+from asvadv.attacks.loop import Ascent, Candidates, Walker
+from asvadv.attacks.objectives import CrossEntropy, Objective
+from asvadv.attacks.problem import Problem
+from asvadv.attacks.result import AttackResult, measure
+from asvadv.attacks.victim import check_labels
+from asvadv.errors import AsvadvError, suggest
+
+Model = Callable[..., Any]
+Tensors = Tensor | Mapping[str, Tensor]
+Amounts = Amount | Mapping[str, Amount]
+
+
+class GradientAttack:
+    """Projected gradient ascent; FGSM, BIM, PGD and MIFGSM are settings of it.
+
+    Call it with ``(model, inputs, labels)`` for the adversarial inputs, or use ``run``
+    for their measures too. ``inputs`` is a ``(batch, time, ...)`` float tensor, or a
+    mapping of such tensors that the model takes as one argument. The model returns
+    ``(batch, classes)`` logits, or one score that is positive for class 1. It is held
+    in eval mode and left exactly as it was.
+
+    ``eps``, ``step_size``, ``norm``, ``bounds`` and ``lengths`` may each be a mapping by
+    modality. A modality that ``eps`` does not name is not changed.
+
+    Arguments
+    ---------
+    eps : float, or one for each example
+        The budget, in the input's units. For waveforms with full scale 1, one 16-bit
+        step is 1/32768.
+    steps : int
+        Gradient steps of each restart.
+    step_size : float, optional
+        In the input's units.
+    relative_step : float, optional
+        The step as a share of ``eps``. With neither, it is ``2.5 / steps``, at most 1.
+    norm : "linf" or "l2"
+    objective : Objective, optional
+        Cross-entropy unless given.
+    targeted : bool
+        Whether ``labels`` are the classes to reach, not the true ones.
+    random_start : bool
+        Whether to start from a uniform point of the ball.
+    restarts : int
+        Runs in all. Each example keeps one that fools the model, then the highest objective.
+    momentum : float
+        Decay of the sum of L1-normalised gradients; 0 follows the gradient itself.
+    bounds : (low, high), optional
+        Valid values. Without it nothing is clamped.
+    stop_when_fooled : bool
+        Keep the first point that fools the model, the clean one included, and go on with
+        the other examples only. It is faster and never weaker for measuring accuracy. Leave
+        it off for training and for transfer, which need the full perturbation. The model
+        must then accept any subset of the batch.
+
+    Example
+    -------
+    >>> weights = {"audio": torch.ones(8), "video": torch.ones(4)}
+    >>> def model(inputs):
+    ...     return sum(inputs[name] @ weights[name] for name in weights)
+    >>> inputs = {"audio": torch.zeros(1, 8), "video": torch.full((1, 4), 0.05)}
+    >>> attack = GradientAttack({"audio": 0.01, "video": 0.1}, 5, bounds={"video": (0, 1)})
+    >>> result = attack.run(model, inputs, torch.tensor([1]))
+    >>> result.fooled, result.linf["video"]
+    (tensor([True]), tensor([0.0500]))
+    """
+
+    def __init__(
+        self,
+        eps: Amounts,
+        steps: int,
+        *,
+        step_size: Amounts | None = None,
+        relative_step: float | None = None,
+        norm: str | Mapping[str, str] = "linf",
+        objective: Objective | None = None,
+        targeted: bool = False,
+        random_start: bool = False,
+        restarts: int = 1,
+        momentum: float = 0.0,
+        bounds: Sequence[float] | Mapping[str, Sequence[float]] | None = None,
+        stop_when_fooled: bool = False,
+    ) -> None:
+        self.eps = eps
+        self.steps = steps
+        self.step_size = step_size
+        self.relative_step = relative_step
+        self.norm = norm
+        self.objective = objective or CrossEntropy()
+        self.targeted = targeted
+        self.random_start = random_start
+        self.restarts = restarts
+        self.momentum = momentum
+        self.bounds = bounds
+        self.stop_when_fooled = stop_when_fooled
+        self._check_settings()
+
+    def replace(self, **settings: Any) -> "GradientAttack":
+        """A copy with some settings changed, as in ``attack.replace(eps=0.01)``."""
+        changed = copy.copy(self)
+        for name, value in settings.items():
+            if name not in vars(self):
+                raise AsvadvError(f"an attack has no setting '{name}'; {suggest(name, vars(self))}")
+            setattr(changed, name, value)
+        changed._check_settings()
+        return changed
+
+    def __call__(
+        self, model: Model, inputs: Tensors, labels: Tensor, lengths: Tensors | None = None
+    ) -> Any:
+        """The adversarial inputs, detached and in the form of ``inputs``.
+
+        ``lengths`` are relative, as in SpeechBrain. Padding is never changed, and a model
+        with an argument named ``lengths``, ``wav_lens`` or ``lens`` receives them.
+        """
+        if self.restarts > 1 or self.stop_when_fooled:
+            return self.run(model, inputs, labels, lengths).adversarial
+        with self._set_up(model, inputs, labels, lengths) as (problem, budgets):
+            points = self._ascent().last_point(problem, self._start(problem, budgets, None))
+            return problem.as_given({**problem.clean, **points})
+
+    def run(
+        self,
+        model: Model,
+        inputs: Tensors,
+        labels: Tensor,
+        lengths: Tensors | None = None,
+        *,
+        seeds: Sequence[int] | None = None,
+    ) -> AttackResult:
+        """The adversarial inputs with their success, L-inf, L2 and SNR.
+
+        With ``seeds``, one an example, random starts do not depend on batch or device.
+        """
+        return self.trace(model, inputs, labels, lengths, at=[self.steps], seeds=seeds)[self.steps]
+
+    def trace(
+        self,
+        model: Model,
+        inputs: Tensors,
+        labels: Tensor,
+        lengths: Tensors | None = None,
+        *,
+        at: Sequence[int],
+        seeds: Sequence[int] | None = None,
+    ) -> dict[int, AttackResult]:
+        """Like ``run``, with a result after each number of steps in ``at``, from one pass."""
+        if not at or not all(0 <= step <= self.steps for step in at):
+            raise AsvadvError(f"at={list(at)} must list step counts from 0 to {self.steps}")
+        with self._set_up(model, inputs, labels, lengths) as (problem, budgets):
+            generators = None
+            if seeds is not None:
+                if len(seeds) != len(problem.goal.labels):
+                    raise AsvadvError(f"{len(seeds)} seeds for a batch of {len(labels)}")
+                generators = [torch.Generator().manual_seed(int(seed)) for seed in seeds]
+            clean = self._clean_candidates(problem, budgets)
+            best: dict[int, Candidates] = {}
+            for _ in range(self.restarts):
+                settled = best.get(min(at), clean) if self.stop_when_fooled else clean
+                walkers = self._start(problem, budgets, generators)
+                for step, found in self._ascent().milestones(
+                    problem, walkers, set(at), settled, self.stop_when_fooled
+                ):
+                    best[step] = best[step].best_of(found) if step in best else found
+            return {step: _result(problem, budgets, best[step], clean) for step in sorted(best)}
+
+    @contextmanager
+    def _set_up(
+        self, model: Model, inputs: Tensors, labels: Tensor, lengths: Tensors | None
+    ) -> Iterator[tuple[Problem, dict[str, Budget]]]:
+        if torch.is_inference_mode_enabled():
+            raise AsvadvError("an attack needs gradients: use torch.no_grad, not inference_mode")
+        problem = Problem(model, inputs, labels, lengths, self.targeted)
+        norms = problem.by_modality(self.norm, "norm")
+        bounds = problem.by_modality(self.bounds, "bounds")
+        sizes = problem.by_modality(lengths, "lengths")
+        budgets = {}
+        for name, eps in problem.by_modality(self.eps, "eps").items():
+            clean = problem.clean[name]
+            if clean.ndim < 2 or not clean.is_floating_point() or not clean.isfinite().all():
+                raise AsvadvError(
+                    f"'{name}' must hold finite floats shaped (batch, time, ...); "
+                    f"it is {clean.dtype} with shape {tuple(clean.shape)}"
+                )
+            norm = norms.get(name, "linf")
+            budgets[name] = Budget(clean, eps, norm, bounds.get(name), sizes.get(name))
+        with frozen(model), torch.no_grad():
+            if self.objective.compares_batch:
+                problem.goal = replace(problem.goal, clean_logits=problem.logits({}))
+            yield problem, budgets
+
+    def _default_relative_step(self) -> float:
+        return min(1.0, 2.5 / self.steps)
+
+    def _ascent(self) -> Ascent:
+        return Ascent(self.objective, self.steps, self.momentum)
+
+    def _clean_candidates(self, problem: Problem, budgets: dict[str, Budget]) -> Candidates:
+        logits = problem.goal.clean_logits
+        logits = problem.logits({}) if logits is None else logits
+        check_labels(problem.goal.labels, logits.shape[1])
+        points = {name: budget.clean for name, budget in budgets.items()}
+        fooled = self.objective.fooled(logits, problem.goal)
+        return Candidates(points, fooled, logits.new_full(fooled.shape, -torch.inf))
+
+    def _start(
+        self,
+        problem: Problem,
+        budgets: dict[str, Budget],
+        generators: Sequence[torch.Generator] | None,
+    ) -> dict[str, Walker]:
+        step_sizes = problem.by_modality(self.step_size, "step_size")
+        share = self._default_relative_step() if self.relative_step is None else self.relative_step
+        walkers = {}
+        for name, budget in budgets.items():
+            size = step_sizes.get(name)
+            step = (
+                budget.eps * share if size is None else per_example(size, budget.clean, "step_size")
+            )
+            start = budget.random_point(generators) if self.random_start else budget.clean
+            walkers[name] = Walker(budget, step, start)
+        return walkers
+
+    def _check_settings(self) -> None:
+        for name in ("steps", "restarts"):
+            count = getattr(self, name)
+            if not isinstance(count, int) or count < 1:
+                raise AsvadvError(f"{name} must be a whole number of 1 or more, not {count!r}")
+        if self.eps is None or not _each(self.eps):
+            raise AsvadvError("eps is missing")
+        for name in ("eps", "step_size", "relative_step", "momentum"):
+            for amount in _each(getattr(self, name)):
+                if amount is not None and not _is_amount(amount):
+                    raise AsvadvError(f"{name} must be finite and 0 or more, not {amount!r}")
+        if self.step_size is not None and self.relative_step is not None:
+            raise AsvadvError("give step_size or relative_step, not both")
+        for norm in _each(self.norm):
+            if norm not in NORMS:
+                raise AsvadvError(f"norm must be 'linf' or 'l2', not {norm!r}")
+        for pair in _each(self.bounds):
+            if pair is not None and not (
+                isinstance(pair, Sequence) and len(pair) == 2 and pair[0] < pair[1]
+            ):
+                raise AsvadvError(f"bounds must be (low, high), not {pair!r}")
+        if self.restarts > 1 and not self.random_start:
+            raise AsvadvError("restarts need random_start, or they would all be the same")
+        if not self.objective.uses_labels and (self.targeted or not self.random_start):
+            raise AsvadvError(
+                "an objective without labels, such as FeatureScattering, "
+                "needs random_start and cannot be targeted"
+            )
+
+
+def _each(setting: Any) -> list[Any]:
+    return list(setting.values()) if isinstance(setting, Mapping) else [setting]
+
+
+def _is_amount(amount: Any) -> bool:
+    try:
+        values = torch.as_tensor(amount)
+    except (TypeError, ValueError, RuntimeError):
+        return False
+    return bool((values.isfinite() & (values >= 0)).all())
+
+
+def _result(
+    problem: Problem, budgets: dict[str, Budget], found: Candidates, clean: Candidates
+) -> AttackResult:
+    measures = {name: measure(found.points[name], budget) for name, budget in budgets.items()}
+    linf, l2, snr_db = (
+        problem.as_given({name: values[kind] for name, values in measures.items()})
+        for kind in ("linf", "l2", "snr_db")
+    )
+    adversarial = problem.as_given({**problem.clean, **found.points})
+    return AttackResult(adversarial, found.fooled, clean.fooled, linf, l2, snr_db)

@@ -1,0 +1,157 @@
+"""The one gradient loop."""
+
+import warnings
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from asvadv.attacks.budget import Budget, along_batch, normalized
+from asvadv.attacks.objectives import Objective
+from asvadv.attacks.problem import Problem
+from asvadv.attacks.victim import check_labels
+from asvadv.errors import AsvadvError
+
+
+@dataclass
+class Walker:
+    """One modality's way through its budget."""
+
+    budget: Budget
+    step_size: Tensor
+    point: Tensor
+    velocity: Tensor | None = None
+
+    def advance(self, gradient: Tensor, momentum: float) -> None:
+        if momentum:
+            gradient = normalized(self.budget.without_padding(gradient), 1)
+            if self.velocity is not None:
+                gradient = gradient + momentum * self.velocity
+            self.velocity = gradient
+        step = self.budget.steepest(gradient)
+        self.point = self.budget.project(self.point.addcmul(step, self.step_size))
+
+    def select(self, rows: Tensor) -> "Walker":
+        velocity = None if self.velocity is None else self.velocity[rows]
+        return Walker(self.budget.select(rows), self.step_size[rows], self.point[rows], velocity)
+
+
+@dataclass
+class Candidates:
+    """A point for each example, whether it fools the model, and its objective."""
+
+    points: dict[str, Tensor]
+    fooled: Tensor
+    value: Tensor
+
+    def best_of(self, other: "Candidates") -> "Candidates":
+        """Per example: a point that fools the model, then the higher objective."""
+        wins = torch.where(other.fooled == self.fooled, other.value > self.value, other.fooled)
+        points = {
+            name: torch.where(along_batch(wins, point), other.points[name], point)
+            for name, point in self.points.items()
+        }
+        value = torch.where(wins, other.value, self.value)
+        return Candidates(points, self.fooled | other.fooled, value)
+
+    def with_rows(self, rows: Tensor, source: "Candidates", chosen: Tensor) -> "Candidates":
+        """A copy whose ``rows[chosen]`` hold the ``chosen`` examples of ``source``."""
+
+        def put(old: Tensor, new: Tensor) -> Tensor:
+            return old.index_copy(0, rows[chosen], new[chosen].to(old.dtype))
+
+        points = {name: put(old, source.points[name]) for name, old in self.points.items()}
+        return Candidates(points, put(self.fooled, source.fooled), put(self.value, source.value))
+
+
+@dataclass
+class Ascent:
+    """Gradient ascent on an objective, from given starting points."""
+
+    objective: Objective
+    steps: int
+    momentum: float
+
+    def last_point(self, problem: Problem, walkers: dict[str, Walker]) -> dict[str, Tensor]:
+        """Take every step, and spend nothing on judging where it led."""
+        for step in range(self.steps):
+            self._advance(walkers, self._probe(problem, walkers, step, True)[1])
+        return {name: walker.point for name, walker in walkers.items()}
+
+    def milestones(
+        self,
+        problem: Problem,
+        walkers: dict[str, Walker],
+        at: Collection[int],
+        settled: Candidates,
+        stop_when_fooled: bool,
+    ) -> Iterator[tuple[int, Candidates]]:
+        """The candidates after each number of steps in ``at``.
+
+        With ``stop_when_fooled``, an example keeps the first point that fools the model
+        and leaves the batch, and those fooled in ``settled`` are not attacked at all.
+        """
+        rows = torch.arange(len(settled.fooled), device=settled.fooled.device)
+        standing = ~settled.fooled if stop_when_fooled else torch.ones_like(settled.fooled)
+        last = max(at)
+        for step in range(last + 1):
+            if not standing.any():
+                yield from ((later, settled) for later in at if later >= step)
+                return
+            if not self.objective.compares_batch and not standing.all():
+                problem = problem.select(standing)
+                walkers = {name: walker.select(standing) for name, walker in walkers.items()}
+                rows, standing = rows[standing], standing[standing]
+            here, gradients = self._probe(problem, walkers, step, step < last)
+            if step in at:
+                yield step, settled.with_rows(rows, here, standing)
+            if stop_when_fooled and (fallen := standing & here.fooled).any():
+                settled = settled.with_rows(rows, here, fallen)
+                standing = standing & ~fallen
+            if step < last:
+                self._advance(walkers, gradients)
+
+    def _advance(self, walkers: dict[str, Walker], gradients: Sequence[Tensor]) -> None:
+        for walker, gradient in zip(walkers.values(), gradients, strict=True):
+            walker.advance(gradient, self.momentum)
+
+    def _probe(
+        self, problem: Problem, walkers: dict[str, Walker], step: int, needs_gradient: bool
+    ) -> tuple[Candidates, list[Tensor]]:
+        points = {name: walker.point for name, walker in walkers.items()}
+        leaves = {name: p.detach().requires_grad_(needs_gradient) for name, p in points.items()}
+        gradients = []
+        with torch.set_grad_enabled(needs_gradient):
+            logits = problem.logits(leaves)
+            if step == 0:
+                check_labels(problem.goal.labels, logits.shape[1])
+            with torch.autocast(logits.device.type, enabled=False):
+                value = self.objective(logits, problem.goal)
+                if needs_gradient:
+                    gradients = _gradients(value.sum(), leaves)
+        fooled = self.objective.fooled(logits.detach(), problem.goal)
+        return Candidates(points, fooled, value.detach()), gradients
+
+
+def _gradients(total: Tensor, leaves: dict[str, Tensor]) -> list[Tensor]:
+    found: Sequence[Tensor | None] = [None] * len(leaves)
+    if total.requires_grad:
+        found = torch.autograd.grad(total, list(leaves.values()), allow_unused=True)
+    gradients = []
+    for name, gradient in zip(leaves, found, strict=True):
+        if gradient is None:
+            raise AsvadvError(
+                f"no gradient reaches '{name}': the model ignores it, detaches it, "
+                "or runs under no_grad"
+            )
+        if not gradient.sum().isfinite():
+            warnings.warn(
+                f"the gradient for '{name}' is not finite; those values were not followed, "
+                "so the attack may be too weak",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+            gradient = gradient.nan_to_num(0.0, 0.0, 0.0)
+        gradients.append(gradient)
+    return gradients

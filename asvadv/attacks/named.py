@@ -1,0 +1,77 @@
+"""The attacks of the literature, as settings of the gradient loop."""
+
+from typing import Any
+
+from asvadv.attacks.gradient import Amounts, GradientAttack
+
+
+class FGSM(GradientAttack):
+    """One step of size ``eps`` (Goodfellow 2015). Shapes and options: ``GradientAttack``.
+
+    Example
+    -------
+    >>> import torch
+    >>> FGSM(eps=0.5)(lambda x: x[:, 0] - x[:, 1], torch.zeros(1, 2), torch.tensor([1]))
+    tensor([[-0.5000,  0.5000]])
+    """
+
+    def __init__(self, eps: Amounts, **options: Any) -> None:
+        super().__init__(eps, 1, **options)
+
+
+class BIM(GradientAttack):
+    """Steps of ``eps / steps`` from the clean input (Kurakin 2017).
+
+    Shapes and options: ``GradientAttack``.
+
+    Example
+    -------
+    >>> import torch
+    >>> BIM(eps=0.5, steps=4)(lambda x: x.sum(1), torch.zeros(1, 2), torch.tensor([0]))
+    tensor([[0.5000, 0.5000]])
+    """
+
+    def __init__(self, eps: Amounts, steps: int = 10, **options: Any) -> None:
+        super().__init__(eps, steps, **options)
+
+    def _default_relative_step(self) -> float:
+        return 1 / self.steps
+
+
+class PGD(GradientAttack):
+    """Steps of ``2.5 * eps / steps`` from a random start (Madry 2018).
+
+    Shapes and options: ``GradientAttack``.
+
+    Example
+    -------
+    >>> import torch
+    >>> model, wavs = torch.nn.Linear(16000, 5), 0.1 * torch.randn(2, 16000)
+    >>> adversarial = PGD(eps=0.002, steps=10)(model, wavs, torch.tensor([0, 3]))
+    >>> bool((adversarial - wavs).abs().max() <= 0.002)
+    True
+    """
+
+    def __init__(
+        self, eps: Amounts, steps: int = 10, *, random_start: bool = True, **options: Any
+    ) -> None:
+        super().__init__(eps, steps, random_start=random_start, **options)
+
+
+class MIFGSM(BIM):
+    """BIM along a decaying sum of L1-normalised gradients (Dong 2018).
+
+    ``momentum`` is the decay. Shapes and options: ``GradientAttack``.
+
+    Example
+    -------
+    >>> import torch
+    >>> attack = MIFGSM(eps=0.5, steps=4, momentum=0.6)
+    >>> attack(lambda x: x.sum(1), torch.zeros(1, 2), torch.tensor([1]))
+    tensor([[-0.5000, -0.5000]])
+    """
+
+    def __init__(
+        self, eps: Amounts, steps: int = 10, *, momentum: float = 1.0, **options: Any
+    ) -> None:
+        super().__init__(eps, steps, momentum=momentum, **options)

@@ -1,0 +1,84 @@
+"""One batch to attack: the model, its inputs by modality, and the attacker's goal."""
+
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from asvadv.attacks.objectives import Goal
+from asvadv.attacks.victim import as_logits, length_argument
+from asvadv.errors import AsvadvError, suggest
+
+_ONLY = "input"
+
+
+class Problem:
+    """Treats a lone tensor as a mapping with one modality, so the loop knows one case."""
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        inputs: Tensor | Mapping[str, Tensor],
+        labels: Tensor,
+        lengths: Tensor | Mapping[str, Tensor] | None,
+        targeted: bool,
+    ) -> None:
+        self._model = model
+        self._length_argument = length_argument(model)
+        self._is_mapping = isinstance(inputs, Mapping)
+        named = inputs if isinstance(inputs, Mapping) else {_ONLY: inputs}
+        labels = torch.as_tensor(labels).reshape(-1)
+        if not named or not len(labels):
+            raise AsvadvError("there is nothing to attack: the batch is empty")
+        for name, values in named.items():
+            if not isinstance(values, Tensor) or values.shape[:1] != labels.shape:
+                found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
+                raise AsvadvError(
+                    f"'{name}' must be a tensor with a row for each of the "
+                    f"{len(labels)} labels, not {found}"
+                )
+        if labels.is_floating_point() and not torch.equal(labels, labels.round()):
+            raise AsvadvError("labels must be class numbers, not fractions")
+        self.clean = {name: values.detach() for name, values in named.items()}
+        self.lengths = lengths
+        device = next(iter(self.clean.values())).device
+        self.goal = Goal(labels.to(device, torch.long), targeted)
+
+    def by_modality(self, setting: Any, name: str) -> dict[str, Any]:
+        """A setting for all modalities, or a mapping for some, as a mapping."""
+        if not isinstance(setting, Mapping):
+            return dict.fromkeys(self.clean, setting)
+        if not self._is_mapping:
+            raise AsvadvError(f"{name} is given by modality, but the input is a single tensor")
+        for modality in setting:
+            if modality not in self.clean:
+                raise AsvadvError(
+                    f"{name} names '{modality}', which is not an input; "
+                    + suggest(modality, self.clean)
+                )
+        return dict(setting)
+
+    def as_given(self, values: Mapping[str, Tensor]) -> Any:
+        """Back in the caller's form: a mapping or a lone tensor."""
+        return dict(values) if self._is_mapping else values[_ONLY]
+
+    def logits(self, changed: Mapping[str, Tensor]) -> Tensor:
+        """The model's logits with ``changed`` in place of the clean modalities."""
+        options = {}
+        if self.lengths is not None and self._length_argument:
+            options[self._length_argument] = self.lengths
+        outputs = self._model(self.as_given({**self.clean, **changed}), **options)
+        return as_logits(outputs, len(self.goal.labels))
+
+    def select(self, rows: Tensor) -> "Problem":
+        """The problem for some of the examples."""
+        part = copy.copy(self)
+        part.clean = {name: values[rows] for name, values in self.clean.items()}
+        part.goal = Goal(self.goal.labels[rows], self.goal.targeted)
+        if isinstance(self.lengths, Mapping):
+            part.lengths = {name: v[rows.to(v.device)] for name, v in self.lengths.items()}
+        elif self.lengths is not None:
+            part.lengths = self.lengths[rows.to(self.lengths.device)]
+        return part

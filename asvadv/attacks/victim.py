@@ -1,0 +1,55 @@
+"""Calling the model under attack."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from asvadv.errors import AsvadvError
+
+_LENGTH_ARGUMENTS = ("lengths", "wav_lens", "lens")
+
+
+def length_argument(model: Callable[..., Any]) -> str | None:
+    """The name under which the model takes relative lengths, if it does."""
+    while isinstance(model, nn.Module):
+        if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
+            model = model.module
+        else:
+            model = getattr(model, "_orig_mod", model.forward)  # torch.compile's wrapper
+    try:
+        parameters = inspect.signature(model).parameters
+    except (TypeError, ValueError):
+        return None
+    return next((name for name in _LENGTH_ARGUMENTS if name in parameters), None)
+
+
+def as_logits(outputs: object, batch_size: int) -> Tensor:
+    """A model's outputs as ``(batch, classes)``; one score becomes the logits (0, score)."""
+    if not isinstance(outputs, Tensor):
+        raise AsvadvError(f"the model must return a tensor of logits, not {type(outputs).__name__}")
+    logits = outputs
+    if logits.ndim == 3 and logits.shape[1] == 1:  # SpeechBrain's classifiers
+        logits = logits[:, 0]
+    elif logits.ndim < 2:
+        logits = logits.reshape(-1, 1)
+    if logits.ndim != 2 or len(logits) != batch_size:
+        raise AsvadvError(
+            f"the model returned shape {tuple(outputs.shape)} for a batch of {batch_size}; "
+            "expected (batch, classes) logits or one score an example"
+        )
+    logits = logits.to(torch.promote_types(logits.dtype, torch.float32))
+    if logits.shape[1] == 1:
+        return torch.cat([torch.zeros_like(logits), logits], dim=1)
+    return logits
+
+
+def check_labels(labels: Tensor, classes: int) -> None:
+    """Refuse labels that the model has no output for."""
+    lowest, highest = int(labels.min()), int(labels.max())
+    if lowest < 0 or highest >= classes:
+        raise AsvadvError(
+            f"labels run from {lowest} to {highest}, but the model has {classes} classes"
+        )
