@@ -1,0 +1,140 @@
+"""The 8-layer speaker identification CNN of Jati 2021 and Pal 2021."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from asvadv.errors import AsvadvError
+from asvadv.features import LogMel
+from asvadv.padding import absolute_lengths, length_mask
+
+# (channels, padding, max-pool after) of layers 2 to 8.
+_LAYERS = (
+    (64, 1, True),
+    (128, 1, False),
+    (128, 1, False),
+    (128, 1, True),
+    (128, 1, False),
+    (64, 1, True),
+    (32, 0, False),
+)
+_LEAST_FRAMES = 24
+
+
+class SpeakerCNN(nn.Module):
+    """Waveforms to speaker logits.
+
+    Takes ``(batch, samples)`` floats at 16 kHz, a quarter of a second or more, and
+    optional relative lengths. Returns ``(batch, n_classes)`` logits. In eval mode an
+    utterance gets the same logits alone and in a padded batch.
+
+    Arguments
+    ---------
+    n_classes : int
+        Number of speakers.
+    front_end : LogMel, optional
+        The paper's 32 bands unless given.
+
+    Example
+    -------
+    >>> model = SpeakerCNN(n_classes=251).eval()
+    >>> model(torch.zeros(2, 16000), torch.tensor([1.0, 0.5])).shape
+    torch.Size([2, 251])
+    """
+
+    def __init__(self, n_classes: int, front_end: LogMel | None = None) -> None:
+        super().__init__()
+        self.front_end = front_end or LogMel()
+        self.smoother = _Smoother(self.front_end.n_mels)
+        self.blocks = nn.ModuleList()
+        channels = self.front_end.n_mels
+        for width, padding, pool in _LAYERS:
+            self.blocks.append(_Block(channels, width, padding, pool))
+            channels = width
+        self.classifier = nn.Linear(channels, n_classes)
+
+    def forward(self, wavs: Tensor, lengths: Tensor | None = None) -> Tensor:
+        samples = None if lengths is None else absolute_lengths(lengths, wavs)
+        shortest = wavs.shape[-1] if samples is None else int(samples.min())
+        if self.front_end.count_frames(torch.tensor(shortest)) < _LEAST_FRAMES:
+            raise AsvadvError(
+                f"an utterance of {shortest} samples is too short: "
+                f"SpeakerCNN needs {_LEAST_FRAMES} frames"
+            )
+        frames = None
+        if samples is not None and shortest < wavs.shape[1]:
+            frames = self.front_end.count_frames(samples)
+        features = self.front_end(wavs, None if frames is None else lengths)
+        # (batch, channels, 1, time), channels last: faster than Conv1d's layout.
+        hidden = features.unsqueeze(1).permute(0, 3, 1, 2)
+        hidden = self.smoother(_clear_padding(hidden, frames))
+        for block in self.blocks:
+            hidden, frames = block(_clear_padding(hidden, frames), frames)
+        # After a ReLU nothing is below zero, so cleared padding cannot win the maximum.
+        return self.classifier(_clear_padding(hidden, frames).amax(dim=(2, 3)))
+
+
+def _clear_padding(hidden: Tensor, frames: Tensor | None) -> Tensor:
+    if frames is None:
+        return hidden
+    return hidden * length_mask(frames, hidden.shape[-1])[:, None, None].to(hidden.dtype)
+
+
+def _fold(conv: nn.Conv2d, norm: nn.BatchNorm2d) -> tuple[Tensor, Tensor]:
+    """Weight and bias of one convolution equal to ``conv`` then ``norm`` in eval mode."""
+    assert conv.bias is not None
+    assert norm.running_mean is not None and norm.running_var is not None
+    gain = norm.weight * torch.rsqrt(norm.running_var + norm.eps)
+    weight = conv.weight * gain[:, None, None, None]
+    return weight, (conv.bias - norm.running_mean) * gain + norm.bias
+
+
+class _Smoother(nn.Module):
+    """Layer 1: a one-channel 5x5 convolution over bands and time, and BatchNorm.
+
+    One-channel convolutions are slow, so the kernel is spread into a banded matrix
+    and applied along time, with the bands as channels.
+    """
+
+    bands: Tensor
+
+    def __init__(self, n_mels: int) -> None:
+        super().__init__()
+        self.conv = nn.Conv2d(1, 1, 5, padding=2)
+        self.norm = nn.BatchNorm2d(1)
+        offset = torch.arange(n_mels) - torch.arange(n_mels)[:, None]
+        bands = offset[..., None] == torch.arange(-2, 3)
+        self.register_buffer("bands", bands.float(), persistent=False)
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        weight, bias = self.conv.weight, self.conv.bias
+        if not self.norm.training:
+            weight, bias = _fold(self.conv, self.norm)
+        assert bias is not None
+        banded = (self.bands @ weight[0, 0]).unsqueeze(2)
+        hidden = F.conv2d(hidden, banded, bias.repeat(len(banded)), padding=(0, 2))
+        if not self.norm.training:
+            return hidden
+        return self.norm(hidden.permute(0, 2, 3, 1)).permute(0, 3, 1, 2)
+
+
+class _Block(nn.Module):
+    """Convolution along time, BatchNorm, ReLU and an optional max-pool."""
+
+    def __init__(self, in_channels: int, channels: int, padding: int, pool: bool) -> None:
+        super().__init__()
+        self.conv = nn.Conv2d(in_channels, channels, (1, 3), padding=(0, padding))
+        self.norm = nn.BatchNorm2d(channels)
+        self.frames_lost = 2 - 2 * padding
+        self.pool = pool
+
+    def forward(self, hidden: Tensor, frames: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        if self.norm.training:
+            hidden = self.norm(self.conv(hidden))
+        else:
+            hidden = F.conv2d(hidden, *_fold(self.conv, self.norm), padding=self.conv.padding)
+        if self.pool:
+            hidden = F.max_pool2d(hidden, (1, 2))
+        if frames is not None:
+            frames = (frames - self.frames_lost) // (2 if self.pool else 1)
+        return F.relu(hidden, inplace=True), frames
