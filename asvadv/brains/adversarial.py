@@ -1,0 +1,223 @@
+"""Adversarial training for any SpeechBrain classifier."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from speechbrain import Brain, Stage
+from torch import Tensor, nn
+
+from asvadv.attacks import GradientAttack
+from asvadv.attacks.freeze import frozen
+from asvadv.brains.batches import half, joined, on_device, read_field, with_values
+from asvadv.errors import AsvadvError
+
+_DEFAULTS = {
+    "adversary": None,
+    "clean_weight": 1.0,
+    "adversarial_weight": 1.0,
+    "clean_epochs": 0,
+    "attack_input": "sig",
+    "attack_label": "spk_id_encoded",
+}
+
+
+class AdversarialBrain(Brain):
+    """Use it in place of ``speechbrain.Brain``, and name an ``adversary`` in the hparams.
+
+    Your ``compute_forward`` and ``compute_objectives`` stay as they are. Each training
+    batch is attacked, in eval mode and full precision, through
+    ``compute_forward(batch, Stage.VALID)``. Clean and adversarial examples then pass
+    through the model as one batch, so BatchNorm sees both, and the loss is
+    ``clean_weight * clean loss + adversarial_weight * adversarial loss``. With unequal
+    weights ``compute_objectives`` is called once for each half.
+
+    Hyperparameters
+    ---------------
+    adversary : attack or None
+        None trains on clean data.
+    clean_weight, adversarial_weight : float
+        Both 1 by default.
+    clean_epochs : int
+        Epochs of clean training before the adversary joins; 0 by default.
+    attack_input : str or list of str
+        The batch field to perturb, ``"sig"`` by default. With a list, the adversary
+        gets a mapping of modalities under these names.
+    attack_label : str
+        The field with class numbers, ``"spk_id_encoded"`` by default.
+
+    Example
+    -------
+    >>> from asvadv.attacks import PGD
+    >>> class Classifier(AdversarialBrain):
+    ...     def compute_forward(self, batch, stage):
+    ...         return self.modules.model(batch["sig"])
+    ...     def compute_objectives(self, logits, batch, stage):
+    ...         return nn.functional.cross_entropy(logits, batch["spk_id_encoded"])
+    >>> hparams = {"adversary": PGD(eps=0.002, steps=10), "noprogressbar": True, "device": "cpu"}
+    >>> brain = Classifier({"model": nn.Linear(160, 2)}, torch.optim.Adam, hparams)
+    >>> data = [{"sig": torch.randn(160), "spk_id_encoded": n % 2} for n in range(4)]
+    >>> brain.fit(range(1, 3), data, train_loader_kwargs={"batch_size": 4})
+    >>> brain.evaluate(data, attack=PGD(eps=0.1, steps=10)) > brain.evaluate(data)
+    True
+    """
+
+    _epochs_done = 0
+    _adversary_used = False
+
+    def attack_logits(self, predictions: Any) -> Tensor:
+        """The logits in what ``compute_forward`` returns: by default, its first item."""
+        return predictions[0] if isinstance(predictions, tuple | list) else predictions
+
+    def perturb(self, batch: Any, attack: GradientAttack | None = None) -> Any:
+        """A copy of the batch that ``attack``, or else the adversary, has perturbed."""
+        self._adversary_used = True
+        attack = attack or self._setting("adversary")
+        if attack is None:
+            raise AsvadvError("there is no attack: give one, or set 'adversary' in the hparams")
+        if getattr(attack, "stop_when_fooled", False):
+            raise AsvadvError("a Brain attacks whole batches: turn stop_when_fooled off")
+        batch = on_device(batch, self.device)
+        keys = self._setting("attack_input")
+        keys = [keys] if isinstance(keys, str) else keys
+        fields = {key: read_field(batch, key, "attack_input") for key in keys}
+        inputs = {key: values for key, (values, _) in fields.items()}
+        lengths = {key: sizes for key, (_, sizes) in fields.items() if sizes is not None}
+        labels, _ = read_field(batch, self._setting("attack_label"), "attack_label")
+
+        def model(values: Mapping[str, Tensor]) -> Tensor:
+            return self.attack_logits(self.compute_forward(with_values(batch, values), Stage.VALID))
+
+        with (
+            self._unwrapped(),
+            frozen(self._all_modules()),
+            torch.autocast(self.device_type, enabled=False),
+        ):
+            return with_values(batch, attack(model, inputs, labels, lengths))
+
+    def fit(self, epoch_counter: Iterable[int], *args: Any, **kwargs: Any) -> None:
+        """``Brain.fit``, with the adversary active after ``clean_epochs``."""
+        weights = self._setting("clean_weight"), self._setting("adversarial_weight")
+        if min(weights) < 0 or not any(weights):
+            raise AsvadvError(
+                f"clean_weight and adversarial_weight are {weights}: "
+                "neither may be negative, and one must be above 0"
+            )
+        if self.max_grad_norm <= 0:
+            raise AsvadvError(
+                f"max_grad_norm {self.max_grad_norm} would zero or reverse every gradient; "
+                "use .inf for no clipping"
+            )
+        super().fit(self._watch(epoch_counter), *args, **kwargs)
+
+    def fit_batch(self, batch: Any) -> Tensor:
+        """One step on the clean and adversarial examples of a batch."""
+        if not self._is_adversarial():
+            return super().fit_batch(batch)
+        should_step = self.step % self.grad_accumulation_factor == 0
+        self.on_fit_batch_start(batch, should_step)
+        batch = on_device(batch, self.device)
+        adversarial = self.perturb(batch)
+        with self.no_sync(not should_step):
+            with self.training_ctx:
+                batch, outputs, loss = self._weighted_loss(batch, adversarial)
+            scaled_loss = self.scaler.scale(loss / self.grad_accumulation_factor)
+            self.check_loss_isfinite(scaled_loss)
+            scaled_loss.backward()
+        if should_step:
+            self.optimizers_step()
+        self.on_fit_batch_end(batch, outputs, loss, should_step)
+        return loss.detach().cpu()
+
+    def evaluate(
+        self,
+        test_set: Any,
+        max_key: str | None = None,
+        min_key: str | None = None,
+        *args: Any,
+        attack: GradientAttack | None = None,
+        **kwargs: Any,
+    ) -> float:
+        """``Brain.evaluate``, on batches perturbed by ``attack`` if one is given.
+
+        SpeechBrain would score random weights when it finds no checkpoint; this refuses.
+        Without a checkpointer, the model must have been trained by this object.
+        """
+        if self.checkpointer is None:
+            if not self.optimizer_step:
+                raise AsvadvError("there is no checkpoint and no training: nothing to evaluate")
+        elif self.checkpointer.find_checkpoint(max_key=max_key, min_key=min_key) is None:
+            wanted = f" with '{max_key or min_key}'" if max_key or min_key else ""
+            raise AsvadvError(
+                f"{self.checkpointer.checkpoints_dir}: no checkpoint{wanted} to evaluate; "
+                "train and save the model first"
+            )
+        if attack is None:
+            return super().evaluate(test_set, max_key, min_key, *args, **kwargs)
+        # Wrapped on the instance, so that a subclass's own evaluate_batch is attacked too.
+        plain = self.evaluate_batch
+        self.__dict__["evaluate_batch"] = lambda batch, stage: plain(
+            self.perturb(batch, attack), stage
+        )
+        try:
+            return super().evaluate(test_set, max_key, min_key, *args, **kwargs)
+        finally:
+            del self.__dict__["evaluate_batch"]
+
+    def _setting(self, name: str) -> Any:
+        return getattr(getattr(self, "hparams", None), name, _DEFAULTS[name])
+
+    def _is_adversarial(self) -> bool:
+        return (
+            self._setting("adversary") is not None
+            and self._setting("adversarial_weight") > 0
+            and self._epochs_done >= self._setting("clean_epochs")
+        )
+
+    def _watch(self, epoch_counter: Iterable[int]) -> Iterator[int]:
+        """Follow the epochs here, since subclasses seldom call ``super().on_stage_start``."""
+        for position, epoch in enumerate(epoch_counter):
+            # SpeechBrain's counters know how far a resumed run has come.
+            self._epochs_done = getattr(epoch_counter, "current", position + 1) - 1
+            yield epoch
+            overridden = type(self).fit_batch is not AdversarialBrain.fit_batch
+            if overridden and self._is_adversarial() and not self._adversary_used:
+                raise AsvadvError(
+                    f"{type(self).__name__}.fit_batch never used the adversary: "
+                    "call super().fit_batch(batch), or train on self.perturb(batch)"
+                )
+
+    def _weighted_loss(self, clean: Any, adversarial: Any) -> tuple[Any, Any, Tensor]:
+        """The batch that the model saw, its outputs and the loss."""
+        weights = self._setting("clean_weight"), self._setting("adversarial_weight")
+        batch = joined(clean, adversarial) if weights[0] else adversarial
+        outputs = self.compute_forward(batch, Stage.TRAIN)
+        if weights[0] in (0, weights[1]):
+            loss = sum(weights) * self.compute_objectives(outputs, batch, Stage.TRAIN)
+            return batch, outputs, loss
+        size = len(read_field(clean, self._setting("attack_label"), "attack_label")[0])
+        clean_loss, adversarial_loss = (
+            self.compute_objectives(half(outputs, which, size), part, Stage.TRAIN)
+            for which, part in enumerate((clean, adversarial))
+        )
+        return batch, outputs, weights[0] * clean_loss + weights[1] * adversarial_loss
+
+    def _all_modules(self) -> nn.Module:
+        """Recipes also keep modules, such as normalisers, in the hparams alone."""
+        settings = vars(self.hparams).values() if hasattr(self, "hparams") else ()
+        return nn.ModuleList([self.modules, *(m for m in settings if isinstance(m, nn.Module))])
+
+    @contextmanager
+    def _unwrapped(self) -> Iterator[None]:
+        """Keep the attack out of DDP, whose wrappers expect one backward pass for each forward."""
+        wrappers = {
+            name: module
+            for name, module in self.modules.items()
+            if isinstance(module, nn.parallel.DistributedDataParallel)
+        }
+        self.modules.update({name: wrapper.module for name, wrapper in wrappers.items()})
+        try:
+            yield
+        finally:
+            self.modules.update(wrappers)
