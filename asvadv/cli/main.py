@@ -1,0 +1,20 @@
+"""The ``asvadv`` command."""
+
+import argparse
+from collections.abc import Sequence
+
+from asvadv import __version__
+from asvadv.cli import data, report
+from asvadv.cli.failure import exit_status
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="asvadv", description="Adversarial attacks and defences for voice biometrics."
+    )
+    parser.add_argument("--version", action="version", version=f"asvadv {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    data.add_arguments(commands.add_parser("data", help="work with Kaldi data dirs"))
+    report.add_arguments(commands.add_parser("report", help="draw a report again, or compare runs"))
+    arguments = parser.parse_args(argv)
+    return exit_status(lambda: arguments.run(arguments))

@@ -1,0 +1,28 @@
+"""``asvadv report``."""
+
+import argparse
+from pathlib import Path
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folders", type=Path, nargs="+", metavar="DIR", help="holds a results.json")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        metavar="FILE",
+        help="the page to write (default: DIR/report.html, or comparison.html for several runs)",
+    )
+    parser.set_defaults(run=_report)
+
+
+def _report(arguments: argparse.Namespace) -> None:
+    from asvadv.report.page import write_page
+    from asvadv.report.results import Results
+    from asvadv.report.text import as_text
+
+    runs = {folder.resolve(): Results.read(folder) for folder in arguments.folders}
+    default = arguments.folders[0] / "report.html" if len(runs) == 1 else Path("comparison.html")
+    page = arguments.out or default
+    write_page(page, runs)
+    print(as_text(runs))
+    print(f"Report: {page}")

@@ -1,0 +1,1 @@
+"""A system under attack, to rows of results and trust checks."""

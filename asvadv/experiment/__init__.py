@@ -1,0 +1,1 @@
+"""A recipe's settings and the bookkeeping of its jobs. Nothing here imports torch."""

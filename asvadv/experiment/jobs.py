@@ -1,0 +1,182 @@
+"""Running a step: finished work is skipped, and work from other settings is never reused."""
+
+import time
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from asvadv.errors import AsvadvError, some_of
+from asvadv.experiment.record import SETTINGS_FILE, Record, digest_folder
+from asvadv.experiment.settings import Settings
+from asvadv.files import write_text
+
+
+@dataclass(frozen=True)
+class Options:
+    """What ``run.sh`` says about the whole run."""
+
+    exp_dir: Path
+    systems: tuple[str, ...] = ()
+    data_root: Path | None = None
+    download_dir: Path = Path("downloads")
+    device: str = "auto"
+    workers: int = 1
+    progress: bool = False
+
+
+class Experiment:
+    """An experiment directory. A job is named ``step`` or ``step/system``, as is its folder."""
+
+    def __init__(self, settings: Settings, options: Options) -> None:
+        self.settings = settings
+        self.options = options
+        self._digests: dict[str, str] = {}
+
+    def run(self, name: str, *, always: bool = False) -> None:
+        """Call the step's function with a ``Job``, unless its result is there and current."""
+        folder = self.options.exp_dir / name
+        section = self.settings.section(*name.split("/"))
+        record = None if always else self._make_way(name, folder)
+        if record and record.finished:
+            print(f"{name}: already done")
+            return
+        step = section.build()
+        job = Job(self, name, folder, record or Record(section.flat()))
+        job.record.write(folder)
+        write_text(folder / SETTINGS_FILE, section.text())
+        started = time.monotonic()
+        step(job)
+        job.record.finished = True
+        job.record.write(folder)
+        self._digests.pop(name, None)
+        print(f"{name}: done in {time.monotonic() - started:.0f} s")
+
+    def why_unusable(self, name: str) -> str | None:
+        """Why other jobs cannot build on this one, or None if they can."""
+        record = Record.read(self.options.exp_dir / name)
+        if record is None:
+            return f"{name} has not been run"
+        if not record.finished:
+            return f"{name} did not finish"
+        change = self._upstream_change(name, record)
+        return f"{name} is out of date ({change})" if change else None
+
+    def digest(self, name: str) -> str:
+        if name not in self._digests:
+            self._digests[name] = digest_folder(self.options.exp_dir / name, contents=True)
+        return self._digests[name]
+
+    def option(self, name: str) -> Any:
+        """An option as it is recorded."""
+        value = getattr(self.options, name)
+        return list(value) if isinstance(value, tuple) else value and str(value)
+
+    def _make_way(self, name: str, folder: Path) -> Record | None:
+        """Leave in ``folder`` work that suits the settings, or nothing. No work is deleted."""
+        record = Record.read(folder)
+        if record is None:
+            if any(not entry.name.startswith(".") for entry in folder.glob("*")):
+                raise AsvadvError(f"{folder}: holds files that no job made; use another --exp-dir")
+            return None
+        change = self._own_change(name, record)
+        if change is None:
+            return record
+        shelf = self.options.exp_dir / "superseded" / name
+        shelf.mkdir(parents=True, exist_ok=True)
+        earlier = sorted(shelf.iterdir())
+        place = next(shelf / str(n) for n in count(1) if not (shelf / str(n)).exists())
+        folder.rename(place)
+        self._digests.pop(name, None)
+        print(f"{name}: {change}; the former result is now in {place}")
+        for candidate in earlier:
+            record = Record.read(candidate)
+            if record and self._own_change(name, record) is None:
+                candidate.rename(folder)
+                print(f"{name}: took back {candidate}, which has these settings")
+                return record
+        return None
+
+    def _own_change(self, name: str, record: Record) -> str | None:
+        """What would make the job come out differently if it ran now."""
+        for option, was in record.options.items():
+            if was != self.option(option):
+                return f"--{option.replace('_', '-')} has changed"
+        for path, was in record.watched.items():
+            if was != digest_folder(Path(path), contents=False):
+                return f"the files under {path} have changed"
+        for needed, was in record.inputs.items():
+            if was is None and not self.why_unusable(needed):
+                return f"{needed} is there now"
+        return self._upstream_change(name, record)
+
+    def _upstream_change(self, name: str, record: Record) -> str | None:
+        """What makes the result wrong for these settings. The corpus need not be at hand."""
+        now = self.settings.section(*name.split("/")).flat()
+        changes = [
+            f"{key.partition('.')[2] or key} was {record.settings.get(key, 'unset')} "
+            f"and is now {now.get(key, 'unset')}"
+            for key in now | record.settings
+            if now.get(key) != record.settings.get(key)
+        ]
+        if changes:
+            return some_of(changes, 2)
+        root = self.option("data_root")
+        if root and record.options.get("data_root", root) != root:
+            return "--data-root has changed"
+        for needed, was in record.inputs.items():
+            if was is not None:
+                if reason := self.why_unusable(needed):
+                    return reason
+                if self.digest(needed) != was:
+                    return f"{needed} has changed"
+        return None
+
+
+class Job:
+    """What a step's function gets. Whatever it asks for here is recorded as a dependency."""
+
+    def __init__(self, experiment: Experiment, name: str, folder: Path, record: Record) -> None:
+        self._experiment = experiment
+        self.name = name
+        self.folder = folder
+        self.record = record
+        self.system = name.partition("/")[2]
+        self.options = experiment.options
+
+    def input(self, name: str) -> Path:
+        """The folder of a job that must be finished and current."""
+        if reason := self.why_unusable(name):
+            raise AsvadvError(f"{self.name} cannot run: {reason}; start from an earlier --stage")
+        self._note(self.record.inputs, name, self._experiment.digest(name))
+        return self.options.exp_dir / name
+
+    def optional_input(self, name: str) -> Path | None:
+        """The same, or None."""
+        if self.why_unusable(name):
+            self._note(self.record.inputs, name, None)
+            return None
+        return self.input(name)
+
+    def why_unusable(self, name: str) -> str | None:
+        return self._experiment.why_unusable(name)
+
+    def systems(self) -> tuple[str, ...]:
+        """The systems that the run selects."""
+        self._note(self.record.options, "systems", self._experiment.option("systems"))
+        return self.options.systems
+
+    def data_root(self) -> Path | None:
+        self._note(self.record.options, "data_root", self._experiment.option("data_root"))
+        return self.options.data_root
+
+    def watch(self, folder: Path) -> None:
+        """Run again when files come, go or change size in a folder outside the experiment."""
+        self._note(self.record.watched, str(folder), digest_folder(folder, contents=False))
+
+    def say(self, message: str) -> None:
+        print(f"{self.name}: {message}")
+
+    def _note(self, table: dict[str, Any], key: str, value: Any) -> None:
+        table[key] = value
+        self.record.write(self.folder)

@@ -1,0 +1,61 @@
+"""What a job was made from, kept beside what it made."""
+
+import hashlib
+import os
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from asvadv.files import read_json, write_json
+
+RECORD_FILE = "job.json"
+SETTINGS_FILE = "hparams.yaml"
+_FORMAT = 1
+_MOST_HASHED_BYTES = 64 << 20
+
+
+@dataclass
+class Record:
+    """``inputs`` maps other jobs to the digest of their folders, or to None if they were absent."""
+
+    settings: dict[str, str]
+    options: dict[str, Any] = field(default_factory=dict)
+    inputs: dict[str, str | None] = field(default_factory=dict)
+    watched: dict[str, str] = field(default_factory=dict)
+    finished: bool = False
+
+    @classmethod
+    def read(cls, folder: Path) -> "Record | None":
+        if not (folder / RECORD_FILE).exists():
+            return None
+        content = read_json(folder / RECORD_FILE, _FORMAT)
+        del content["format"]
+        return cls(**content)
+
+    def write(self, folder: Path) -> None:
+        write_json(folder / RECORD_FILE, {"format": _FORMAT, **asdict(self)})
+
+
+def digest_folder(folder: Path, *, contents: bool) -> str:
+    """A hash of the names and sizes of a folder's files and, if asked, of their bytes.
+
+    Hidden files and the bookkeeping are left out; a very large file counts by its time.
+    """
+    digest = hashlib.sha256()
+    visited = set()
+    for parent, subfolders, names in os.walk(folder, followlinks=True):
+        if os.path.realpath(parent) in visited:
+            subfolders.clear()
+            continue
+        visited.add(os.path.realpath(parent))
+        subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))
+        for name in sorted(names):
+            path = Path(parent, name)
+            if name.startswith(".") or name in (RECORD_FILE, SETTINGS_FILE) or not path.exists():
+                continue
+            status = path.stat()
+            digest.update(os.fsencode(f"{path.relative_to(folder)}\0{status.st_size}\0"))
+            if contents:
+                small = status.st_size <= _MOST_HASHED_BYTES
+                digest.update(path.read_bytes() if small else str(status.st_mtime_ns).encode())
+    return digest.hexdigest()

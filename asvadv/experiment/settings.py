@@ -1,0 +1,152 @@
+"""A recipe's settings: base YAML, then the preset, ``--hparams``, and a system's own keys."""
+
+import copy
+import io
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hyperpyyaml import load_hyperpyyaml, resolve_references
+from ruamel.yaml import YAML
+from ruamel.yaml.comments import CommentedBase
+
+from asvadv.errors import AsvadvError, suggest
+from asvadv.experiment.overrides import merge, parse_flags, parse_yaml, tag_of
+from asvadv.files import read_text
+
+_BASE = "base"
+_SYSTEM_NAME = re.compile(r"\w[\w.+-]*")
+
+
+@dataclass(frozen=True)
+class Section:
+    """One key's value with every reference resolved: all that a job depends on."""
+
+    name: str
+    node: Any
+
+    @classmethod
+    def read(cls, path: Path) -> "Section":
+        """The section that ``text`` wrote to a file."""
+        [(name, node)] = parse_yaml(read_text(path), str(path)).items()
+        return cls(name, node)
+
+    def part(self, key: str) -> "Section":
+        return Section(key, self.node[key])
+
+    def text(self) -> str:
+        return _dump({self.name: self.node})
+
+    def flat(self) -> dict[str, str]:
+        """Each value under its dotted name; comments and layout play no part."""
+        return _flatten(self.node, self.name)
+
+    def build(self) -> Any:
+        """Make the objects. As with all HyperPyYAML, this runs the code that it names."""
+        try:
+            return load_hyperpyyaml(self.text())[self.name]
+        except (ImportError, TypeError, ValueError) as error:
+            cause = ": ".join(map(str, error.args))
+            raise AsvadvError(f"setting '{self.name}' cannot be built: {cause}") from error
+
+
+class Settings:
+    """The settings of one run."""
+
+    def __init__(self, folder: Path, preset: str, flags: str = "") -> None:
+        presets = sorted(path.stem for path in folder.glob("*.yaml") if path.stem != _BASE)
+        if preset not in presets:
+            raise AsvadvError(
+                f"{folder}: there is no preset '{preset}'; {suggest(preset, presets)}"
+            )
+        self._base = folder / f"{_BASE}.yaml"
+        self._tree = _read_mapping(self._base)
+        preset_file = folder / f"{preset}.yaml"
+        merge(self._tree, _read_mapping(preset_file), str(preset_file))
+        self.overridden: list[str] = []
+        for change in parse_flags(flags):
+            merge(self._tree, change, "--hparams")
+            self.overridden += change
+        self._resolved: dict[str | None, Any] = {}
+
+    def text(self) -> str:
+        """The merged YAML, references unresolved."""
+        return _dump(self._tree)
+
+    def keys_set_by(self, system: str) -> Mapping[str, Any]:
+        """The settings that make a system what it is."""
+        systems = self._tree.get("systems") or {}
+        if system not in systems:
+            raise AsvadvError(f"there is no system '{system}'; {suggest(system, systems)}")
+        if not _SYSTEM_NAME.fullmatch(system):
+            raise AsvadvError(f"system '{system}' names a folder: use letters, digits and _.+-")
+        if not isinstance(systems[system] or {}, Mapping):
+            raise AsvadvError(f"systems.{system} must be a mapping of settings")
+        return systems[system] or {}
+
+    def section(self, name: str, system: str | None = None) -> Section:
+        """The value of a top-level key, for a system or for the run as a whole."""
+        tree = self.resolved(system)
+        if name not in tree:
+            raise AsvadvError(f"{self._base}: there is no setting '{name}'; {suggest(name, tree)}")
+        return Section(name, tree[name])
+
+    def resolved(self, system: str | None) -> Any:
+        """The whole tree with a system's keys applied and every reference followed."""
+        if system not in self._resolved:
+            self._resolved[system] = self._resolve(system)
+        return self._resolved[system]
+
+    def _resolve(self, system: str | None) -> Any:
+        tree = copy.deepcopy(self._tree)
+        tree.pop("systems", None)
+        if system is not None:
+            merge(tree, self.keys_set_by(system), f"systems.{system}")
+        stream = io.StringIO(_dump(tree))
+        stream.name = str(self._base)  # !include: paths start from the recipe's folder
+        try:
+            return YAML().load(resolve_references(stream))
+        except (ValueError, OSError) as error:
+            raise AsvadvError(f"{self._base.parent}: {error}") from error
+
+
+def _read_mapping(path: Path) -> Any:
+    tree = parse_yaml(read_text(path), str(path)) or {}
+    if not isinstance(tree, Mapping):
+        raise AsvadvError(f"{path}: expected lines of 'key: value'")
+    return tree
+
+
+def _dump(tree: Any) -> str:
+    _plain_layout(tree)
+    stream = io.StringIO()
+    yaml = YAML()
+    yaml.width = 4096
+    yaml.dump(tree, stream)
+    return stream.getvalue()
+
+
+def _plain_layout(node: Any) -> None:
+    """Drop comments, which merging misplaces, and use block style throughout.
+
+    A reference to an object inside ``[...]`` would otherwise be written as broken YAML.
+    """
+    if isinstance(node, CommentedBase):
+        node.fa.set_block_style()
+        node.ca.comment, node.ca.end = None, []
+        node.ca.items.clear()
+    if isinstance(node, Mapping | list):
+        for child in node.values() if isinstance(node, Mapping) else node:
+            _plain_layout(child)
+
+
+def _flatten(node: Any, name: str) -> dict[str, str]:
+    tag = tag_of(node)
+    if not isinstance(node, Mapping | list):
+        return {name: f"{tag} {node.value}".strip() if tag else repr(node)}
+    flat = {name: tag} if tag else {}
+    for key, child in node.items() if isinstance(node, Mapping) else enumerate(node):
+        flat |= _flatten(child, f"{name}.{key}")
+    return flat

@@ -1,0 +1,1 @@
+"""``results.json`` to terminal tables, Markdown, plots and one HTML page."""

@@ -1,0 +1,61 @@
+"""The HTML report: one file that needs no network and runs no script."""
+
+import base64
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, PackageLoader
+
+from asvadv import __version__
+from asvadv.data import read_audio
+from asvadv.errors import AsvadvError
+from asvadv.files import write_text
+from asvadv.report.plots import curve_svg, spectrograms_jpeg
+from asvadv.report.tables import Runs, format_value, lay_out, run_labels
+from asvadv.report.text import VERDICTS
+
+
+def write_page(path: Path, runs: Runs) -> None:
+    labels = run_labels(runs)
+    environment = Environment(
+        loader=PackageLoader("asvadv.report", "."),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = environment.get_template("page.html").render(
+        title=next((results.title for results in runs.values() if results.title), "asvadv report"),
+        runs=[(labels[folder], results) for folder, results in runs.items()],
+        tables=[
+            (table, table.x and _data_url("image/svg+xml", curve_svg(table)))
+            for table in lay_out(runs)
+        ],
+        examples=[
+            {**example, "label": labels[folder], "media": _media(folder, example)}
+            for folder, results in runs.items()
+            for example in results.examples
+        ],
+        format_value=format_value,
+        verdicts=VERDICTS,
+        version=__version__,
+    )
+    write_text(path, page)
+
+
+def _media(folder: Path, example: dict[str, Any]) -> dict[str, str] | None:
+    """A pair's audio and picture, or None if ``results.json`` travelled without the audio."""
+    paths = {kind: folder / example[f"{kind}_audio"] for kind in ("clean", "adversarial")}
+    for path in paths.values():
+        if not path.resolve().is_relative_to(folder.resolve()):
+            raise AsvadvError(f"{folder}: results.json names audio outside the run: {path}")
+    if not all(path.is_file() for path in paths.values()):
+        return None
+    clean, adversarial = (read_audio(path) for path in paths.values())
+    if len(clean) != len(adversarial):
+        raise AsvadvError(f"{paths['adversarial']}: differs in length from {paths['clean']}")
+    media = {kind: _data_url("audio/wav", path.read_bytes()) for kind, path in paths.items()}
+    return media | {"picture": _data_url("image/jpeg", spectrograms_jpeg(clean, adversarial))}
+
+
+def _data_url(kind: str, content: bytes) -> str:
+    return f"data:{kind};base64,{base64.b64encode(content).decode()}"

@@ -1,0 +1,65 @@
+"""``results.json``; ``docs/formats.md`` describes it."""
+
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from asvadv.errors import AsvadvError
+from asvadv.files import read_json, write_json
+
+RESULTS_FILE = "results.json"
+COLUMN_KEYS = ("attack", "defense", "eps", "metric")
+_FORMAT = 1
+_NUMBER = (int, float)
+_REQUIRED: dict[str, dict[str, Any]] = {
+    "rows": {"system": str, "attack": str, "metric": str, "value": _NUMBER},
+    "views": {"title": str, "systems": list, "columns": list},
+    "checks": {"system": str, "check": str, "detail": str},
+    "examples": {"system": str, "clean_audio": str, "adversarial_audio": str},
+}
+
+
+def figure_key(row: dict[str, Any]) -> tuple[Any, ...]:
+    """What tells one figure from another."""
+    return row["system"], *(row.get(key) for key in COLUMN_KEYS)
+
+
+@dataclass
+class Results:
+    """A run's figures, and the tables and curves (``views``) that show them."""
+
+    title: str = ""
+    data: str = ""
+    warnings: list[str] = field(default_factory=list)
+    rows: list[dict[str, Any]] = field(default_factory=list)
+    views: list[dict[str, Any]] = field(default_factory=list)
+    checks: list[dict[str, Any]] = field(default_factory=list)
+    examples: list[dict[str, Any]] = field(default_factory=list)
+
+    @classmethod
+    def read(cls, folder: Path) -> "Results":
+        path = folder / RESULTS_FILE
+        content = read_json(path, _FORMAT)
+        for name in ("warnings", *_REQUIRED):
+            if not isinstance(content.get(name, []), list):
+                raise AsvadvError(f"{path}: '{name}' must be a list")
+        for name, required in _REQUIRED.items():
+            for number, entry in enumerate(content.get(name, []), start=1):
+                for key, kind in required.items():
+                    if not isinstance(entry, dict) or not isinstance(entry.get(key), kind):
+                        raise AsvadvError(
+                            f"{path}: entry {number} of '{name}' has no valid '{key}'"
+                        )
+        return cls(**{f.name: content[f.name] for f in fields(cls) if f.name in content})
+
+    def write(self, folder: Path) -> None:
+        content = {k: v for k, v in asdict(self).items() if v or k in ("warnings", "rows")}
+        write_json(folder / RESULTS_FILE, {"format": _FORMAT, **content})
+
+    def absorb(self, other: "Results") -> None:
+        """Add what ``other`` has that is not here yet: one row a figure."""
+        known = {figure_key(row) for row in self.rows}
+        self.rows += [row for row in other.rows if figure_key(row) not in known]
+        self.warnings += [warning for warning in other.warnings if warning not in self.warnings]
+        self.checks += [check for check in other.checks if check not in self.checks]
+        self.examples += [example for example in other.examples if example not in self.examples]

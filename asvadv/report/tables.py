@@ -1,0 +1,95 @@
+"""Views of one run or several, laid out as tables."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from asvadv.report.results import COLUMN_KEYS, Results, figure_key
+
+Runs = Mapping[Path, Results]
+Row = dict[str, Any]
+
+
+@dataclass
+class Line:
+    """A system's rows, one a column, and the paper's figures for the same cells."""
+
+    name: str
+    cells: list[Row | None]
+    paper: list[float | None]
+
+
+@dataclass
+class Table:
+    """``x`` names the row key that a curve runs along, if the table is drawn as one."""
+
+    title: str
+    note: str
+    x: str | None
+    headings: list[str]
+    lines: list[Line] = field(default_factory=list)
+
+
+def run_labels(runs: Runs) -> dict[Path, str]:
+    """What to put before a run's systems: nothing for one run, else what tells the paths apart."""
+    if len(runs) == 1:
+        return dict.fromkeys(runs, "")
+    common = os.path.commonpath([path.absolute().parent for path in runs])
+    return {path: f"{path.absolute().relative_to(common)}: " for path in runs}
+
+
+def lay_out(runs: Runs) -> list[Table]:
+    """The runs' views; those with the same title share a table."""
+    labels = run_labels(runs)
+    by_title: dict[str, list[tuple[Path, dict[str, Any]]]] = {}
+    for path, results in runs.items():
+        for view in results.views or _default_views(results.rows):
+            by_title.setdefault(view["title"], []).append((path, view))
+    tables = []
+    for title, views in by_title.items():
+        keys = (
+            tuple(map(column.get, COLUMN_KEYS)) for _, view in views for column in view["columns"]
+        )
+        columns = list(dict.fromkeys(keys))
+        first = views[0][1]
+        table = Table(title, first.get("note", ""), first.get("x"), _headings(columns))
+        for path, view in views:
+            rows = {figure_key(row): row for row in runs[path].rows}
+            for system in view["systems"]:
+                cells = [rows.get((system, *column)) for column in columns]
+                paper = [view.get("paper", {}).get(system, {}).get(column[0]) for column in columns]
+                table.lines.append(Line(labels[path] + system, cells, paper))
+        tables.append(table)
+    return tables
+
+
+def format_value(row: Row | None) -> str:
+    if row is None:
+        return "-"
+    return f"{row['value']:.1f}" if row["metric"].endswith("_pct") else f"{row['value']:.4g}"
+
+
+def _default_views(rows: Sequence[Row]) -> list[dict[str, Any]]:
+    views = []
+    for metric in dict.fromkeys(row["metric"] for row in rows):
+        chosen = [row for row in rows if row["metric"] == metric]
+        systems = list(dict.fromkeys(row["system"] for row in chosen))
+        views.append({"title": metric, "systems": systems, "columns": chosen})
+    return views
+
+
+def _headings(columns: Sequence[tuple[Any, ...]]) -> list[str]:
+    """Name each column by as much as tells it from the others."""
+    budgets = {eps for attack, _, eps, _ in columns if attack != "none"}
+    attacks = {attack for attack, *_ in columns if attack != "none"}
+    headings = []
+    for attack, defense, eps, _ in columns:
+        parts = ["clean" if attack == "none" else attack]
+        if attack != "none" and len(budgets) > 1:
+            parts = [*(parts if len(attacks) > 1 else []), f"eps {eps}"]
+        if defense not in (None, "none"):
+            parts.append(f"+ {defense}")
+        headings.append(" ".join(parts))
+    return headings

@@ -1,0 +1,1 @@
+"""The functions that a recipe's YAML names. Each takes a ``Job``, then its settings."""

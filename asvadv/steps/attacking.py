@@ -1,0 +1,117 @@
+"""The experiments that attack trained speaker classifiers."""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+
+from asvadv.attacks import GradientAttack
+from asvadv.data import DataDir, read_audio, write_audio
+from asvadv.evaluation.identification import Bench, Classifier, conditions
+from asvadv.evaluation.masking import check_masking, masking_warnings
+from asvadv.evaluation.outcomes import Outcome, accuracy_rows, budget_warnings, write_outcomes
+from asvadv.evaluation.saved_audio import AudioSaver
+from asvadv.experiment.jobs import Job
+from asvadv.report.results import Results
+from asvadv.steps.runtime import choose_device
+from asvadv.steps.training import load_classifier
+
+__all__ = ["listening_examples", "masking_checks", "transfer", "white_box"]
+
+Attacks = Mapping[str, GradientAttack]
+
+
+def white_box(
+    job: Job,
+    attacks: Attacks,
+    steps: Sequence[int],
+    batch_size: int,
+    seed: int,
+    budgets: Sequence[float] = (),
+    save_audio: bool = False,
+) -> None:
+    """The system's accuracy under each attack, at each step count and budget."""
+    runs = conditions(attacks, steps, budgets)
+    bench = _bench(job, batch_size, seed)
+    saver = AudioSaver(job.folder / "audio", bench.data) if save_audio else None
+    outcomes = bench.white_box(_system(job, job.system), runs, saver)
+    if saver:
+        saver.finish()
+    _results(job, outcomes).write(job.folder)
+
+
+def transfer(
+    job: Job,
+    sources: Sequence[str],
+    attacks: Attacks,
+    steps: Sequence[int],
+    batch_size: int,
+    seed: int,
+) -> None:
+    """Every selected system's accuracy on examples made against each other source."""
+    bench = _bench(job, batch_size, seed)
+    systems = {name: _system(job, name) for name in job.systems()}
+    outcomes = []
+    for source in sources:
+        targets = [system for name, system in systems.items() if name != source]
+        if source in systems and targets:
+            outcomes += bench.transfer(systems[source], targets, conditions(attacks, steps))
+        else:
+            job.say(f"nothing is transferred from {source}: it and another system must be selected")
+    _results(job, outcomes).write(job.folder)
+
+
+def masking_checks(
+    job: Job, attacks: Attacks, steps: int, large_eps: float, batch_size: int, seed: int
+) -> None:
+    """Attack with a budget that nothing should survive, and compare the earlier attacks."""
+    direct = Results.read(job.input(f"white_box/{job.system}")).rows
+    transferred = job.optional_input("transfer")
+    runs = conditions(attacks, [steps], [large_eps])
+    results = _results(job, _bench(job, batch_size, seed).white_box(_system(job, job.system), runs))
+    strongest = min(results.rows[1:], key=lambda row: row["value"])
+    indirect = Results.read(transferred).rows if transferred else []
+    results.checks = check_masking(job.system, direct, indirect, strongest)
+    results.warnings += masking_warnings(results.checks)
+    results.write(job.folder)
+
+
+def listening_examples(job: Job, attacks: Attacks, steps: int, utterances: int, seed: int) -> None:
+    """Attack the shortest test utterances in full, and judge the files as they were saved."""
+    data = DataDir.read(job.input("data") / "test")
+    shortest = sorted(data, key=lambda utterance: data.seconds(utterance.id))[:utterances]
+    bench = Bench(DataDir(shortest), batch_size=1, seed=seed)
+    system = _system(job, job.system)
+    examples = []
+    for number, batch in enumerate(bench.batches(system), start=1):
+        for run in conditions(attacks, [steps]):
+            [(count, result)] = bench.trace(system, batch, run).items()
+            example = {
+                "system": system.name,
+                "utterance": batch.ids[0],
+                "speaker": data[batch.ids[0]].speaker,
+                "attack": run.names[count],
+                "eps": run.eps,
+                "snr_db": round(result.snr_db.item(), 1) if result.snr_db.isfinite() else None,
+            }
+            for kind, wavs in ("clean", batch.wavs), ("adversarial", result.adversarial):
+                name = f"{number}.{run.names[count]}.{kind}.wav"
+                write_audio(job.folder / name, wavs[0].cpu().numpy())
+                saved = torch.from_numpy(read_audio(job.folder / name))[None].to(system.device)
+                example[f"{kind}_audio"] = f"{job.name}/{name}"
+                example[f"{kind}_answer"] = system.speakers[system.predict(saved, batch.lengths)]
+            examples.append(example)
+    Results(examples=examples).write(job.folder)
+
+
+def _bench(job: Job, batch_size: int, seed: int) -> Bench:
+    data = DataDir.read(job.input("data") / "test")
+    return Bench(data, batch_size, seed, job.options.progress)
+
+
+def _system(job: Job, name: str) -> Classifier:
+    return load_classifier(job.input(f"train/{name}"), choose_device(job))
+
+
+def _results(job: Job, outcomes: Sequence[Outcome]) -> Results:
+    write_outcomes(job.folder, outcomes)
+    return Results(rows=accuracy_rows(outcomes), warnings=budget_warnings(outcomes))

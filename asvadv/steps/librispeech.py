@@ -1,0 +1,110 @@
+"""From LibriSpeech's release to data dirs."""
+
+from dataclasses import replace
+from itertools import accumulate
+from pathlib import Path
+
+from asvadv.corpora import librispeech
+from asvadv.data import DataDir, Utterance
+from asvadv.data.validate import check_audio
+from asvadv.errors import AsvadvError, some_of
+from asvadv.experiment.jobs import Job
+from asvadv.files import read_text, write_text
+from asvadv.report.results import Results
+
+__all__ = ["download", "prepare", "synthesize"]
+
+
+def download(job: Job, subset: str, mirror: str, md5: str | None = None) -> None:
+    """Fetch a subset from OpenSLR or a mirror; ``md5`` replaces the published checksum."""
+    root = librispeech.fetch(subset, job.options.download_dir, mirror, md5)
+    job.watch(root)
+    write_text(job.folder / "root", str(root.absolute()))
+
+
+def synthesize(job: Job, speakers: int, utterances: int, seconds: float, seed: int) -> None:
+    """Make a synthetic corpus: ``utterances`` of about ``seconds`` for each speaker."""
+    root = librispeech.synthesize(job.folder, speakers, utterances, seconds, seed)
+    write_text(job.folder / "root", str(root.relative_to(job.folder)))
+    job.say(
+        f"made {speakers} SYNTHETIC voices; they show that the recipe runs, not how speech behaves"
+    )
+
+
+def prepare(
+    job: Job,
+    subset: str | None,
+    test_share: float,
+    dev_share: float | None,
+    max_speakers: int | None,
+    max_test_minutes: float | None,
+    min_seconds: float,
+) -> None:
+    """Write the data dirs ``train`` and ``test``, split within each speaker.
+
+    With ``dev_share``, that share of the training part stands in for the test set,
+    and the real one is not opened.
+    """
+    root = _corpus_root(job, subset)
+    found = librispeech.find_utterances(root)
+    chosen = librispeech.keep_speakers(found, max_speakers)
+    train, test = librispeech.split(chosen, test_share)
+    if dev_share:
+        train, test = librispeech.split(train, dev_share)
+    speakers, available = len(DataDir(train).speakers), len(DataDir(found).speakers)
+    if speakers < 2 or not test:
+        raise AsvadvError(
+            f"{root}: identification needs two speakers, and one with two utterances; "
+            f"found {speakers} speaker(s) and {len(chosen)} utterance(s)"
+        )
+    train, test = _with_durations(job, [train, test], min_seconds)
+    held_out = len(test)
+    if max_test_minutes:
+        totals = accumulate(utterance.duration or 0 for utterance in test)
+        test = test[: max(1, sum(total <= 60 * max_test_minutes for total in totals))]
+    DataDir(train).write(job.folder / "train")
+    DataDir(test).write(job.folder / "test")
+
+    synthetic = any(root.glob(f"**/{librispeech.SYNTHETIC_MARK}"))
+    subsets = sorted({Path(u.audio).parent.parent.parent.name for u in chosen})
+    name = "SYNTHETIC voices" if synthetic else f"LibriSpeech {some_of(subsets, 7)}"
+    description = (
+        f"{name}: {_part(speakers, available)} speakers, {len(train)} training utterances and "
+        f"{_part(len(test), held_out)} {'development' if dev_share else 'test'} utterances"
+    )
+    warnings = []
+    if synthetic:
+        warnings.append("The data is synthetic: these figures say nothing about real speech.")
+    if dev_share:
+        warnings.append("These figures are on development utterances, not on the test set.")
+    job.say(description)
+    Results(data=description, warnings=warnings).write(job.folder)
+
+
+def _corpus_root(job: Job, subset: str | None) -> Path:
+    root = job.data_root()
+    if root is None:
+        corpus = job.input("corpus")
+        return corpus / read_text(corpus / "root")
+    if not root.is_dir():
+        raise AsvadvError(f"--data-root {root}: no such directory")
+    root = librispeech.find_subset(root, subset) if subset else root
+    job.watch(root)
+    return root
+
+
+def _with_durations(job: Job, parts: list[list[Utterance]], least: float) -> list[list[Utterance]]:
+    everything = DataDir(utterance for part in parts for utterance in part)
+    check = check_audio(everything, everything, least, job.options.workers)
+    if check.problems:
+        listing = job.folder / "unusable.txt"
+        write_text(listing, "\n".join(check.problems) + "\n")
+        raise AsvadvError(
+            f"{len(check.problems)} recording(s) cannot be used; mend or remove those in "
+            f"{listing}. The first: {check.problems[0]}"
+        )
+    return [[replace(u, duration=check.durations[u.id]) for u in part] for part in parts]
+
+
+def _part(used: int, available: int) -> str:
+    return str(used) if used == available else f"{used} of {available}"

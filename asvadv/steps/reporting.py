@@ -1,0 +1,89 @@
+"""Gathering the jobs' results into the run's ``results.json`` and ``report.html``."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from asvadv.errors import AsvadvError
+from asvadv.evaluation.outcomes import (
+    CLEAN,
+    Row,
+    accuracy_rows,
+    difference_rows,
+    read_outcomes,
+    worst_case,
+)
+from asvadv.experiment.jobs import Job
+from asvadv.experiment.record import RECORD_FILE
+from asvadv.report.page import write_page
+from asvadv.report.results import COLUMN_KEYS, Results
+from asvadv.report.text import as_text
+
+__all__ = ["write_report"]
+
+_DISPLAY_KEYS = ("title", "note", "x", "paper")
+
+
+def write_report(job: Job, title: str, eps: float, sections: Sequence[Mapping[str, Any]]) -> None:
+    """Report what is finished and current. ``docs/recipes.md`` lists the keys of a section."""
+    data = Results.read(job.input("data"))
+    results = Results(title=title, data=data.data, warnings=data.warnings)
+    steps = [
+        (section, _folders(job, section["step"], section.get("systems", job.systems()), results))
+        for section in sections
+    ]
+    outcomes = {
+        folder: read_outcomes(folder) if Results.read(folder).rows else []
+        for _, folders in steps
+        for folder in folders
+    }
+    worst = worst_case((o for found in outcomes.values() for o in found), eps)
+    for section, folders in steps:
+        for folder in folders:
+            results.absorb(Results.read(folder))
+        shown = [outcome for folder in folders for outcome in outcomes[folder]]
+        if section.get("worst_case"):
+            systems = {outcome.system for outcome in shown}
+            shown += [outcome for outcome in worst if outcome.system in systems]
+        reference = section.get("compare_with")
+        rows = difference_rows(shown, reference) if reference else accuracy_rows(shown)
+        results.absorb(Results(rows=rows))
+        if rows and "title" in section:
+            results.views.append(_view(section, rows, section.get("systems", job.systems())))
+    if not results.rows:
+        raise AsvadvError("there are no current results to report; start from an earlier --stage")
+    exp_dir = job.options.exp_dir
+    results.write(exp_dir)
+    write_page(exp_dir / "report.html", {exp_dir: results})
+    print(as_text({exp_dir: results}))
+
+
+def _folders(job: Job, step: str, systems: Sequence[str], results: Results) -> list[Path]:
+    """A step's current job folders; work that is left out earns a warning."""
+    exp_dir = job.options.exp_dir
+    whole_run = (exp_dir / step / RECORD_FILE).exists()
+    names = [step] if whole_run else [f"{step}/{system}" for system in systems]
+    folders = []
+    for name in names:
+        if (exp_dir / name / RECORD_FILE).exists():
+            if reason := job.why_unusable(name):
+                results.absorb(Results(warnings=[f"Left out of this report: {reason}."]))
+            else:
+                folders.append(job.input(name))
+    return folders
+
+
+def _view(
+    section: Mapping[str, Any], rows: Sequence[Row], systems: Sequence[str]
+) -> dict[str, Any]:
+    shown = section.get("attacks")
+    columns = {
+        tuple(row[key] for key in COLUMN_KEYS): {key: row[key] for key in COLUMN_KEYS}
+        for row in rows
+        if shown is None or row["attack"] in shown
+    }
+    return {
+        **{key: section[key] for key in _DISPLAY_KEYS if key in section},
+        "systems": [system for system in systems if any(row["system"] == system for row in rows)],
+        "columns": sorted(columns.values(), key=lambda column: column["attack"] != CLEAN),
+    }

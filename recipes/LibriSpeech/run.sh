@@ -1,0 +1,68 @@
+#!/usr/bin/env bash
+# Speaker identification on LibriSpeech under attack, and hybrid adversarial training (Pal 2021).
+# Finished work is skipped, so the same command resumes a run.
+set -euo pipefail
+
+systems=       ## a quoted list from "standard fgsm_at pgd10_at fs10_at hat10" (default: all five)
+ablation=auto  ## true or false: stage 6 trains four more systems; auto leaves it out of small, and with --systems
+
+# shellcheck source=egs_common/recipe.sh
+source "$(dirname "${BASH_SOURCE[0]}")/../../egs_common/recipe.sh" "$@"
+
+case $ablation in
+  auto) if [[ $preset == small || -n $systems ]]; then ablation=false; else ablation=true; fi ;;
+  true | false) ;;
+  *) die "--ablation must be true, false or auto, not '$ablation'" ;;
+esac
+systems=${systems:-standard fgsm_at pgd10_at fs10_at hat10}
+ablation_systems="pgd10_at fs10_at cw10_at ce_fs10_at ce_cw10_at fs_cw10_at hat10"
+[[ $preset == mini ]] || data_root=${data_root:-$LIBRISPEECH}
+begin "$systems"
+
+if stage 0 "Download the corpus, or make the synthetic one"; then
+  if [[ -n $data_root ]]; then echo "corpus: using $data_root"; else step corpus; fi
+fi
+
+if stage 1 "Check the audio, and split each speaker into training and test"; then
+  step data
+fi
+
+if stage 2 "Train the systems"; then
+  step_for_each "$systems" train
+fi
+
+if stage 3 "White-box attacks (Table 1)"; then
+  step_for_each "$systems" white_box
+fi
+
+if stage 4 "Budget sweep (Figure 1)"; then
+  step_for_each "$systems" budget_sweep
+fi
+
+if stage 5 "Iteration sweep (Figure 2)"; then
+  step_for_each "$systems" iteration_sweep
+fi
+
+if stage 6 "Loss ablation (Figure 3)"; then
+  if $ablation; then
+    step_for_each "$ablation_systems" train
+    step_for_each "$ablation_systems" ablation
+  else
+    echo "ablation: left out; run it with --ablation true"
+  fi
+fi
+
+if stage 7 "Transfer attacks (Table 2)"; then
+  step transfer
+fi
+
+if stage 8 "Gradient-masking checks (Section 6.3)"; then
+  step_for_each "$systems" masking
+fi
+
+if stage 9 "Audio examples and the report"; then
+  step_for_each "$systems" examples
+  step report --always
+  echo "Results: $exp_dir/results.json"
+  echo "Report:  $exp_dir/report.html"
+fi
