@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from speechbrain import Brain, Stage
+from speechbrain.processing.features import InputNormalization
 from torch import Tensor, nn
 
 from asvadv.attacks import GradientAttack
@@ -113,7 +114,7 @@ class AdversarialBrain(Brain):
 
     def fit_batch(self, batch: Any) -> Tensor:
         """One step on the clean and adversarial examples of a batch."""
-        if not self._is_adversarial():
+        if not self._is_adversarial() or self._normalizer_is_empty():
             return super().fit_batch(batch)
         should_step = self.step % self.grad_accumulation_factor == 0
         self.on_fit_batch_start(batch, should_step)
@@ -173,6 +174,15 @@ class AdversarialBrain(Brain):
             self._setting("adversary") is not None
             and self._setting("adversarial_weight") > 0
             and self._epochs_done >= self._setting("clean_epochs")
+        )
+
+    def _normalizer_is_empty(self) -> bool:
+        """A global normaliser cannot run in eval mode before it has seen the first batch."""
+        return self.optimizer_step == 0 and any(
+            isinstance(module, InputNormalization)
+            and module.norm_type == "global"
+            and not module.count
+            for module in self._all_modules().modules()
         )
 
     def _watch(self, epoch_counter: Iterable[int]) -> Iterator[int]:

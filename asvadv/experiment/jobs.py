@@ -1,5 +1,6 @@
 """Running a step: finished work is skipped, and work from other settings is never reused."""
 
+import shutil
 import time
 from dataclasses import dataclass
 from itertools import count
@@ -7,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from asvadv.errors import AsvadvError, some_of
-from asvadv.experiment.record import SETTINGS_FILE, Record, digest_folder
+from asvadv.experiment.record import RECORD_FILE, SETTINGS_FILE, Record, digest_folder
 from asvadv.experiment.settings import Settings
 from asvadv.files import write_text
 
@@ -75,23 +76,24 @@ class Experiment:
     def _make_way(self, name: str, folder: Path) -> Record | None:
         """Leave in ``folder`` work that suits the settings, or nothing. No work is deleted."""
         record = Record.read(folder)
-        if record is None:
-            if any(not entry.name.startswith(".") for entry in folder.glob("*")):
-                raise AsvadvError(f"{folder}: holds files that no job made; use another --exp-dir")
-            return None
-        change = self._own_change(name, record)
-        if change is None:
+        if record is None and any(not entry.name.startswith(".") for entry in folder.glob("*")):
+            raise AsvadvError(f"{folder}: holds files that no job made; use another --exp-dir")
+        change = record and self._own_change(name, record)
+        if record and not change and _holds_work(folder):
             return record
         shelf = self.options.exp_dir / "superseded" / name
-        shelf.mkdir(parents=True, exist_ok=True)
-        earlier = sorted(shelf.iterdir())
-        place = next(shelf / str(n) for n in count(1) if not (shelf / str(n)).exists())
-        folder.rename(place)
+        earlier = sorted(shelf.glob("*"))
         self._digests.pop(name, None)
-        print(f"{name}: {change}; the former result is now in {place}")
+        if record and _holds_work(folder):
+            place = next(shelf / str(n) for n in count(1) if not (shelf / str(n)).exists())
+            shelf.mkdir(parents=True, exist_ok=True)
+            folder.rename(place)
+            print(f"{name}: {change}; the former result is now in {place}")
         for candidate in earlier:
             record = Record.read(candidate)
             if record and self._own_change(name, record) is None:
+                shutil.rmtree(folder, ignore_errors=True)  # bookkeeping at most
+                folder.parent.mkdir(parents=True, exist_ok=True)
                 candidate.rename(folder)
                 print(f"{name}: took back {candidate}, which has these settings")
                 return record
@@ -131,6 +133,10 @@ class Experiment:
                 if self.digest(needed) != was:
                     return f"{needed} has changed"
         return None
+
+
+def _holds_work(folder: Path) -> bool:
+    return any(entry.name not in (RECORD_FILE, SETTINGS_FILE) for entry in folder.iterdir())
 
 
 class Job:

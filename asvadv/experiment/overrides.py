@@ -85,14 +85,23 @@ def _closed_keys(tree: Any, new: Any, path: tuple[str, ...]) -> list[str] | None
     """The keys that a mapping may hold, or None if any will do."""
     if tag := tag_of(tree):
         target = pydoc.locate(tag.partition(":")[2])
-        if not callable(target):
-            return None
-        parameters = inspect.signature(target).parameters.values()
-        if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
-            return None
-        return [parameter.name for parameter in parameters]
+        return _argument_names(target) if callable(target) else None
     adds_entry = path and (path[0] == "systems" or tag_of(new) or isinstance(new, Mapping))
     return None if adds_entry else list(tree)
+
+
+def _argument_names(target: Any) -> list[str] | None:
+    """What a function or class takes; a class's ``**options`` are taken to go to its bases."""
+    chain = [target]
+    if inspect.isclass(target):
+        chain = [vars(base)["__init__"] for base in target.__mro__[:-1] if "__init__" in vars(base)]
+    names = []
+    for function in chain:
+        parameters = inspect.signature(function).parameters.values()
+        names += [p.name for p in parameters if p.kind is not p.VAR_KEYWORD and p.name != "self"]
+        if not any(p.kind is p.VAR_KEYWORD for p in parameters):
+            return names
+    return None
 
 
 def _kind(value: Any) -> str | None:

@@ -1,11 +1,14 @@
 """A recipe's settings: base YAML, then the preset, ``--hparams``, and a system's own keys."""
 
 import copy
+import inspect
 import io
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from types import NoneType, UnionType
 from typing import Any
 
 from hyperpyyaml import load_hyperpyyaml, resolve_references
@@ -46,10 +49,13 @@ class Section:
     def build(self) -> Any:
         """Make the objects. As with all HyperPyYAML, this runs the code that it names."""
         try:
-            return load_hyperpyyaml(self.text())[self.name]
+            built = load_hyperpyyaml(self.text())[self.name]
         except (ImportError, TypeError, ValueError) as error:
             cause = ": ".join(map(str, error.args))
             raise AsvadvError(f"setting '{self.name}' cannot be built: {cause}") from error
+        if isinstance(built, partial) and inspect.isfunction(built.func):
+            _check_arguments(built, self.name)
+        return built
 
 
 class Settings:
@@ -110,6 +116,24 @@ class Settings:
             return YAML().load(resolve_references(stream))
         except (ValueError, OSError) as error:
             raise AsvadvError(f"{self._base.parent}: {error}") from error
+
+
+def _check_arguments(call: partial[Any], name: str) -> None:
+    """Hold the settings of a step to its function's annotations, where those are plain types."""
+    parameters = inspect.signature(call.func).parameters
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    for key, value in call.keywords.items():
+        if key not in parameters:
+            if takes_any:
+                continue
+            raise AsvadvError(f"there is no setting '{name}.{key}'; {suggest(key, parameters)}")
+        wanted = parameters[key].annotation
+        kinds = wanted.__args__ if isinstance(wanted, UnionType) else (wanted,)
+        if all(kind in (int, float, str, bool, NoneType) for kind in kinds):
+            accepted = (*kinds, int) if float in kinds else kinds
+            if not isinstance(value, accepted):
+                shown = getattr(wanted, "__name__", wanted)
+                raise AsvadvError(f"setting '{key}' must be {shown}, not {value!r}")
 
 
 def _read_mapping(path: Path) -> Any:

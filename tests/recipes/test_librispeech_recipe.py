@@ -1,0 +1,208 @@
+"""run.sh as users call it: from another directory, with awkward paths."""
+
+import hashlib
+import io
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import tarfile
+
+import pytest
+import torch
+
+from asvadv import AsvadvError
+from asvadv.cli.main import main
+from asvadv.corpora import librispeech
+from asvadv.data import DataDir
+from asvadv.evaluation.identification import Bench
+from asvadv.steps.training import load_classifier
+
+SYSTEMS = ["standard", "fgsm_at", "pgd10_at", "fs10_at", "hat10"]
+TABLE_1 = ["none", "fgsm", *(f"{a}{n}" for a in ("pgd", "cw", "fs") for n in (10, 20, 40))]
+SETTINGS = "--save_audio true"
+
+
+@pytest.fixture(scope="module")
+def recipe(repo, tmp_path_factory):
+    def start(*arguments):
+        return subprocess.Popen(
+            [repo / "recipes/LibriSpeech/run.sh", "--ngpu", "0", *arguments],
+            cwd=tmp_path_factory.getbasetemp(),
+            env=os.environ | {"ASVADV_PYTHON": sys.executable, "LIBRISPEECH": ""},
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            start_new_session=True,
+        )
+
+    def run(*arguments, fails=False):
+        with start(*arguments) as process:
+            output = process.stdout.read()
+        assert bool(process.returncode) == fails, output
+        return output
+
+    run.start = start
+    return run
+
+
+@pytest.fixture(scope="module")
+def mini(recipe, tmp_path_factory):
+    exp = tmp_path_factory.mktemp("mini") / "JOB's $exp é"
+    output = recipe("--exp-dir", exp, "--nj", "2", "--hparams", SETTINGS)
+    return exp, output, json.loads((exp / "results.json").read_text())
+
+
+def accuracy(results, system, attack, eps=0.002):
+    wanted = system, attack, 0 if attack == "none" else eps, "accuracy_pct"
+    rows = results["rows"]
+    [row] = [r for r in rows if (r["system"], r["attack"], r["eps"], r["metric"]) == wanted]
+    return row["value"]
+
+
+def test_mini_shows_the_undefended_model_collapse_and_hat_hold(mini):
+    exp, output, results = mini
+    assert min(accuracy(results, system, "none") for system in ("standard", "hat10")) >= 90
+    assert accuracy(results, "standard", "pgd40") <= 10
+    assert accuracy(results, "hat10", "pgd40") >= 45
+    assert "SYNTHETIC" in output and "synthetic" in results["warnings"][0]
+    assert str(exp / "report.html") in output
+
+
+def test_every_experiment_of_the_paper_has_its_rows(mini):
+    results = mini[2]
+    for system in SYSTEMS:
+        table = [accuracy(results, system, attack) for attack in TABLE_1]
+        assert accuracy(results, system, "worst_case") <= min(table) and max(table) == table[0]
+    assert accuracy(results, "hat10", "pgd20", eps=0.01) < accuracy(results, "hat10", "pgd20")
+    assert accuracy(results, "hat10", "cw40_from_fs10_at") >= accuracy(
+        results, "hat10", "worst_case"
+    )
+    [ablation] = [view for view in results["views"] if view["title"].startswith("Figure 3")]
+    assert len(ablation["systems"]) == 6 and len(results["checks"]) == 3 * len(SYSTEMS)
+    assert all(check["passed"] is not None for check in results["checks"])
+    for row in results["rows"]:
+        assert row["ci95"][0] <= row["value"] <= row["ci95"][1] and row["defense"] == "none"
+        assert row.get("max_linf", 0) <= row["eps"]
+
+
+def test_the_report_is_one_self_contained_page_that_can_be_drawn_again(mini, tmp_path):
+    page = (mini[0] / "report.html").read_text()
+    assert set(re.findall(r'(?:src|href)="([^:"]*)', page)) == {"data"}
+    assert page.count("<audio") == 10 and "paper 78.84" in page
+    assert main(["report", str(mini[0]), "--out", str(tmp_path / "again.html")]) == 0
+    assert (tmp_path / "again.html").read_text() == page
+
+
+@pytest.mark.parametrize("batch_size", [1, 7])
+def test_reported_figures_hold_for_the_saved_audio_in_any_batch(mini, batch_size):
+    """Field reports 5 and 8."""
+    exp, _, results = mini
+    system = load_classifier(exp / "train/hat10")
+    for attack in ("fgsm", "pgd10", "cw40", "fs40"):
+        saved = DataDir.read(exp / f"white_box/hat10/audio/{attack}_eps0.002")
+        hits = [outcome.correct for outcome in Bench(saved, batch_size).white_box(system, [])]
+        assert 100 * sum(hits) / len(hits) == pytest.approx(accuracy(results, "hat10", attack))
+
+
+def test_a_second_run_skips_everything_and_other_settings_are_noticed(recipe, mini):
+    exp, _, results = mini
+    output = recipe("--exp-dir", exp, "--hparams", SETTINGS)
+    assert re.findall(r"(\S+): done in", output) == ["report"]
+    assert json.loads((exp / "results.json").read_text()) == results
+    assert "train/fgsm_at: epoch 1/" in (exp / "log/train.2.log").read_text()
+    output = recipe("--exp-dir", exp, "--stage", "5", "--hparams", "--lr 0.5", fails=True)
+    assert re.search(
+        r"train/standard is out of date \(optimizer.lr was .*iteration_sweep.1.log", output
+    )
+
+
+def test_a_system_without_a_checkpoint_is_not_scored(mini, tmp_path):
+    ignore = shutil.ignore_patterns("CKPT*")
+    with pytest.raises(AsvadvError, match="no checkpoint"):
+        load_classifier(shutil.copytree(mini[0] / "train/hat10", tmp_path / "hat10", ignore=ignore))
+
+
+def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(recipe, tmp_path):
+    short = "--epochs 5 --clean_epochs 1 --crops_per_epoch 48"
+    options = "--systems", "hat10", "--stop-stage", "2", "--hparams", short
+    recipe("--exp-dir", tmp_path / "whole", *options)
+    with recipe.start("--exp-dir", tmp_path / "broken", *options) as process:
+        next(line for line in process.stdout if "epoch 2/5" in line)
+        os.killpg(process.pid, signal.SIGSTOP)
+        try:
+            if shutil.which("flock"):
+                assert "another run" in recipe("--exp-dir", tmp_path / "broken", fails=True)
+        finally:
+            os.killpg(process.pid, signal.SIGKILL)
+        process.stdout.read()
+    output = recipe("--exp-dir", tmp_path / "broken", *options)
+    assert "epoch 2/5" not in output and "epoch 5/5" in output
+    whole, resumed = (
+        load_classifier(tmp_path / n / "train/hat10").model for n in ("whole", "broken")
+    )
+    torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0)
+
+
+def test_stage_0_downloads_and_the_paper_preset_takes_a_step(recipe, mirror, tmp_path):
+    archive = io.BytesIO()
+    with tarfile.open(fileobj=archive, mode="w:gz") as members:
+        members.add(librispeech.synthesize(tmp_path, 2, 3, 0.5, 0), "LibriSpeech/train-clean-100")
+    mirror.files["/train-clean-100.tar.gz"], mirror.most_bytes = archive.getvalue(), 20000
+    md5 = hashlib.md5(archive.getvalue()).hexdigest()
+    output = recipe(
+        *("--preset", "paper", "--systems", "hat10", "--stop-stage", "2"),
+        *("--exp-dir", tmp_path / "exp", "--download-dir", tmp_path / "downloads"),
+        *("--hparams", f"--mirror {mirror.url} --corpus.md5 '{md5}' --epochs 1"),
+    )
+    assert mirror.starts[:2] == [0, 20000] and "epoch 1/1 (adversarial), lr 0.1," in output
+    assert len(DataDir.read(tmp_path / "exp/data/train")) == 4
+
+
+def test_an_unusable_recording_stops_preparation_by_name(recipe, tmp_path):
+    """Field report 1."""
+    subset = librispeech.synthesize(tmp_path, 2, 3, 0.5, 0)
+    (subset / "9002/1/9002-1-0000.flac").write_bytes(b"fLaC")
+    output = recipe("--data-root", subset, "--exp-dir", tmp_path / "exp", fails=True)
+    assert "9002-1-0000.flac: cannot be decoded" in output and "Traceback" not in output
+
+
+@pytest.mark.parametrize(
+    ("root", "described"),
+    [
+        ("test-clean", "40 speakers, 720 training utterances and 80 test"),
+        ("train-clean-5", "28 speakers, 112 training utterances and 28 test"),
+        (".", "40 of 68 speakers, 720 training"),
+    ],
+)
+def test_small_prepares_the_corpus_or_any_subset(recipe, real_data, tmp_path, root, described):
+    options = "--preset", "small", "--exp-dir", tmp_path, "--stop-stage", "1"
+    assert described in recipe("--data-root", real_data / "LibriSpeech" / root, *options)
+
+
+def test_help_lists_stages_and_options(recipe):
+    output = recipe("--help")
+    assert re.findall(r"^  (\d)  ", output, re.MULTILINE) == list("0123456789")
+    for option in "preset data-root exp-dir stage stop-stage nj ngpu hparams systems".split():
+        assert f"  --{option} " in output
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["--epochs", "3"], "no option '--epochs'"),
+        (["--stage"], "needs a value"),
+        (["--stage", "two"], "whole number"),
+        (["--stage=12"], "no stage from 12"),
+        (["--preset", "huge"], "no preset 'huge'"),
+        (["--data-root", "nowhere"], "no such directory"),
+        (["--systems", "standard hat"], "did you mean 'hat10'"),
+        (["--hparams", "--epoch 3"], "did you mean 'epochs'"),
+    ],
+)
+def test_a_mistake_is_one_line_before_any_stage(recipe, tmp_path, arguments, cause):
+    [line] = recipe("--exp-dir", tmp_path, *arguments, fails=True).splitlines()
+    assert cause in line
