@@ -10,8 +10,10 @@ $(VENV)/.installed: pyproject.toml tools/install.sh
 	PYTHON="$(PYTHON)" tools/install.sh
 	touch $@
 
+# Models this small gain more from two jobs than from two threads.
 quickstart: install
-	ASVADV_PYTHON="$$PWD/$(BIN)/python" recipes/LibriSpeech/run.sh --preset mini
+	OMP_NUM_THREADS=1 ASVADV_PYTHON="$$PWD/$(BIN)/python" \
+	  recipes/LibriSpeech/run.sh --preset mini --nj 2 --ngpu 0
 
 test: lint
 	$(BIN)/python -m pytest

@@ -37,7 +37,8 @@ class SpeakerIdBrain(AdversarialBrain):
     def on_stage_start(self, stage: Stage, epoch: int | None = None) -> None:
         if stage == Stage.TRAIN and epoch is not None:
             self._epoch_started = time.monotonic()
-            self.hparams.crops.set_epoch(epoch)
+            short = epoch <= self.hparams.short_crop_epochs
+            self.hparams.crops.set_epoch(epoch, self.hparams.short_crop_seconds if short else None)
             entropy = [self.hparams.seed, epoch, getattr(self, "rank", 0)]
             torch.manual_seed(int(np.random.SeedSequence(entropy).generate_state(1)[0]))
 

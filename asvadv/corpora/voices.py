@@ -20,7 +20,8 @@ _VOWELS = np.array(
     ]
 )
 _BANDWIDTHS = (80, 100, 140, 200)
-_SPEECH_RMS = 0.05
+_PAUSE_SECONDS = (0.02, 0.06)
+_SPEECH_RMS = 0.1
 _ROOM_RMS = 2e-4
 
 
@@ -43,7 +44,7 @@ class Voice:
         while position < total:
             syllable = self._syllable(random)[: total - position]
             speech[position : position + len(syllable)] = syllable
-            position += len(syllable) + _samples(random.uniform(0.03, 0.12))
+            position += len(syllable) + _samples(random.uniform(*_PAUSE_SECONDS))
         room = _resonate(random.standard_normal(total), self.room_hz, 600)
         room = _scaled(room, _ROOM_RMS) + _ROOM_RMS / 4 * random.standard_normal(total)
         return (speech + room).astype(np.float32)
@@ -53,7 +54,7 @@ class Voice:
         first, last = self.pitch_hz * random.uniform(0.95, 1.05, size=2)
         pitch = np.linspace(first, last, length)
         cycles = np.cumsum(pitch) / SAMPLE_RATE
-        sound = lfilter([1.0], [1.0, -0.9], np.diff(np.floor(cycles), prepend=0))
+        sound = np.diff(np.floor(cycles), prepend=0)
         formants = random.choice(_VOWELS) * self.formant_scale * random.uniform(0.98, 1.02, size=4)
         for formant, bandwidth in zip(formants, _BANDWIDTHS, strict=True):
             sound = _resonate(sound, formant, bandwidth)

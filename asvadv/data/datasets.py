@@ -94,13 +94,14 @@ class RandomCrops(torch.utils.data.Dataset):
         self._data = data
         self._utterances = list(data)
         self._classes = _class_numbers(data, None)
-        self._samples = round(seconds * SAMPLE_RATE)
+        self._seconds = seconds
         self._count = per_epoch or len(data)
         self._seed = seed
         self.set_epoch(0)
 
-    def set_epoch(self, epoch: int) -> None:
-        """Draw the crops of an epoch."""
+    def set_epoch(self, epoch: int, seconds: float | None = None) -> None:
+        """Draw the crops of an epoch, of another length if ``seconds`` is given."""
+        self._samples = round((seconds or self._seconds) * SAMPLE_RATE)
         random = np.random.default_rng([self._seed, epoch])
         passes = math.ceil(self._count / len(self._utterances))
         orders = [random.permutation(len(self._utterances)) for _ in range(passes)]

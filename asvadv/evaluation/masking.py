@@ -33,7 +33,7 @@ def check_masking(
         ),
         "a large budget leaves nothing": (
             huge["value"] <= _MOST_ACCURACY_LEFT_PCT,
-            f"{_describe(huge)} at eps {huge['eps']:g}",
+            f"{huge['value']:.1f} % under the attacks up to eps {huge['eps']:g}",
         ),
     }
     return [

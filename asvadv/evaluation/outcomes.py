@@ -51,10 +51,10 @@ def accuracy_rows(outcomes: Iterable[Outcome]) -> list[Row]:
 
 
 def worst_case(outcomes: Iterable[Outcome], eps: float) -> list[Outcome]:
-    """For each system and utterance, whether it survives every attack at ``eps``."""
+    """For each system and utterance, whether it survives every attack within ``eps``."""
     worst: dict[tuple[str, str], Outcome] = {}
     for outcome in outcomes:
-        if outcome.eps == eps and outcome.attack != CLEAN:
+        if outcome.eps <= eps and outcome.attack != CLEAN:
             key = outcome.system, outcome.utterance
             correct = outcome.correct and (key not in worst or worst[key].correct)
             worst[key] = Outcome(key[0], WORST_CASE, eps, 0, key[1], outcome.clean_correct, correct)

@@ -8,7 +8,14 @@ from asvadv.attacks import GradientAttack
 from asvadv.data import DataDir, read_audio, write_audio
 from asvadv.evaluation.identification import Bench, Classifier, conditions
 from asvadv.evaluation.masking import check_masking, masking_warnings
-from asvadv.evaluation.outcomes import Outcome, accuracy_rows, budget_warnings, write_outcomes
+from asvadv.evaluation.outcomes import (
+    Outcome,
+    accuracy_rows,
+    budget_warnings,
+    read_outcomes,
+    worst_case,
+    write_outcomes,
+)
 from asvadv.evaluation.saved_audio import AudioSaver
 from asvadv.experiment.jobs import Job
 from asvadv.report.results import Results
@@ -64,13 +71,16 @@ def masking_checks(
     job: Job, attacks: Attacks, steps: int, large_eps: float, batch_size: int, seed: int
 ) -> None:
     """Attack with a budget that nothing should survive, and compare the earlier attacks."""
-    direct = Results.read(job.input(f"white_box/{job.system}")).rows
+    direct = job.input(f"white_box/{job.system}")
     transferred = job.optional_input("transfer")
     runs = conditions(attacks, [steps], [large_eps])
-    results = _results(job, _bench(job, batch_size, seed).white_box(_system(job, job.system), runs))
-    strongest = min(results.rows[1:], key=lambda row: row["value"])
+    outcomes = _bench(job, batch_size, seed).white_box(_system(job, job.system), runs)
+    results = _results(job, outcomes)
+    # A large random start can drown the speech, and leave one class that no step escapes.
+    # What fooled the system within a small budget is within the large one too.
+    [left] = accuracy_rows(worst_case([*outcomes, *read_outcomes(direct)], large_eps))
     indirect = Results.read(transferred).rows if transferred else []
-    results.checks = check_masking(job.system, direct, indirect, strongest)
+    results.checks = check_masking(job.system, Results.read(direct).rows, indirect, left)
     results.warnings += masking_warnings(results.checks)
     results.write(job.folder)
 

@@ -37,12 +37,18 @@ def train_classifier(
     epochs: int,
     crops_per_epoch: int | None,
     crop_seconds: float,
+    short_crop_epochs: int,
+    short_crop_seconds: float,
     batch_size: int,
     precision: str,
     max_grad_norm: float,
     seed: int,
 ) -> None:
-    """Train ``model(n_classes=...)`` on random crops, going on from the last checkpoint."""
+    """Train ``model(n_classes=...)`` on random crops, going on from the last checkpoint.
+
+    Short crops teach as much for less, but a model that never sees long ones is easily
+    fooled on whole utterances. So the first ``short_crop_epochs`` may use short ones.
+    """
     if min(epochs, batch_size) < 1 or seed < 0:
         raise AsvadvError("epochs and batch_size must be 1 or more, and seed 0 or more")
     if adversary is not None and clean_epochs >= epochs:
@@ -66,6 +72,8 @@ def train_classifier(
         "epochs": epochs,
         "lr_scheduler": lr_scheduler,
         "crops": crops,
+        "short_crop_epochs": short_crop_epochs,
+        "short_crop_seconds": short_crop_seconds,
         "seed": seed,
     }
     run_opts = {

@@ -68,7 +68,7 @@ def test_step_counts_share_a_trajectory_only_when_the_step_is_fixed():
 
 
 def test_the_worst_case_is_taken_for_each_utterance():
-    survived = {("a", 1.0): "uv", ("b", 1.0): "vw", ("b", 2.0): ""}
+    survived = {("a", 1.0): "uv", ("b", 0.5): "vw", ("b", 2.0): ""}
     outcomes = [
         Outcome("toy", attack, eps, 1, key, True, key in keys)
         for (attack, eps), keys in survived.items()

@@ -186,7 +186,17 @@ def test_small_prepares_the_corpus_or_any_subset(recipe, real_data, tmp_path, ro
 def test_help_lists_stages_and_options(recipe):
     output = recipe("--help")
     assert re.findall(r"^  (\d)  ", output, re.MULTILINE) == list("0123456789")
-    for option in "preset data-root exp-dir stage stop-stage nj ngpu hparams systems".split():
+    for option in [
+        "preset",
+        "data-root",
+        "exp-dir",
+        "stage",
+        "stop-stage",
+        "nj",
+        "ngpu",
+        "hparams",
+        "systems",
+    ]:
         assert f"  --{option} " in output
 
 

@@ -20,6 +20,8 @@ model: !name:asvadv.models.SpeakerCNN
 epochs: 200
 crops_per_epoch: null  # one for each utterance
 crop_seconds: 5.0
+short_crop_epochs: 0  # so many epochs at first take cheaper, shorter crops
+short_crop_seconds: 1.0
 batch_size: 128
 lr: 0.1
 optimizer: !name:torch.optim.SGD
@@ -121,6 +123,8 @@ train: !name:asvadv.steps.training.train_classifier
   epochs: !ref <epochs>
   crops_per_epoch: !ref <crops_per_epoch>
   crop_seconds: !ref <crop_seconds>
+  short_crop_epochs: !ref <short_crop_epochs>
+  short_crop_seconds: !ref <short_crop_seconds>
   batch_size: !ref <batch_size>
   precision: !ref <precision>
   max_grad_norm: !ref <max_grad_norm>
@@ -180,7 +184,7 @@ report: !name:asvadv.steps.reporting.write_report
       title: !ref "Table 1. Accuracy (%) under untargeted white-box attacks at eps <eps>"
       note: >-
         An utterance counts as fooled if any step of the attack fools the system. worst_case is
-        the share that survives every attack of this report at this budget. The paper's figures
+        the share that survives every attack of this report within this budget. The paper's figures
         are Pal 2021's, for the 251 speakers of train-clean-100, 200 epochs and eps 0.002.
       worst_case: true
       paper:
@@ -200,6 +204,7 @@ report: !name:asvadv.steps.reporting.write_report
         pgd10_at: {pgd40: 3.29, cw40: 3.18}
     - step: budget_sweep
       title: !ref "Figure 1. Accuracy (%) by budget, under PGD with <sweep_steps> steps"
+      note: Each budget is attacked on its own. Where a curve rises, PGD has missed examples that exist.
       x: eps
     - step: iteration_sweep
       title: !ref "Figure 2. Accuracy (%) by PGD steps, at eps <eps>"

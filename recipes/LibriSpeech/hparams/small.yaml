@@ -5,13 +5,20 @@ max_test_minutes: 12
 data:
   subset: null  # take whatever lies under --data-root
 
-epochs: 24
-clean_epochs: 4
-crops_per_epoch: 1024
-crop_seconds: 1.0
-batch_size: 32
-lr: 0.003
-optimizer: !name:torch.optim.AdamW
+# Chosen with --dev_share, so without the test set.
+epochs: 48
+clean_epochs: 12
+short_crop_epochs: 34
+crops_per_epoch: 768
+crop_seconds: 3.0
+batch_size: 24
+lr: 0.006
+optimizer: !name:asvadv.brains.Muon  # it needs far fewer steps than SGD or Adam
   lr: !ref <lr>
-lr_scheduler: !name:torch.optim.lr_scheduler.CosineAnnealingLR
-  T_max: !ref <epochs>
+  weight_decay: 0.05
+lr_scheduler: !name:torch.optim.lr_scheduler.PolynomialLR
+  total_iters: !ref <epochs>
+  power: 0.7
+
+budget_sweep:
+  budgets: [0.001, 0.002, 0.005, 0.01]
