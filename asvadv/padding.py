@@ -16,6 +16,11 @@ def absolute_lengths(lengths: Tensor, padded: Tensor) -> Tensor:
             "lengths must be relative, above 0 and at most 1: "
             "divide each example's length by the padded length"
         )
+    if padded.ndim > 2 and padded.shape[1] == 1 and bool((lengths < 1).any()):
+        raise AsvadvError(
+            f"lengths count along axis 1, but the shape is {tuple(padded.shape)}: "
+            "put time there, as in (batch, time, channels)"
+        )
     return (lengths.float() * padded.shape[1]).round().long()
 
 

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
+from asvadv.errors import AsvadvError
+
 
 @contextmanager
 def frozen(model: object) -> Iterator[None]:
@@ -16,6 +18,8 @@ def frozen(model: object) -> Iterator[None]:
     if not isinstance(model, nn.Module):
         yield
         return
+    if any(nn.parameter.is_lazy(parameter) for parameter in model.parameters()):
+        raise AsvadvError("the model has lazy parameters: run it once before attacking it")
     states = [_ModuleState(module) for module in model.modules()]
     trainable = [parameter for parameter in model.parameters() if parameter.requires_grad]
     try:

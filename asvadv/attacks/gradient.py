@@ -123,7 +123,7 @@ class GradientAttack:
         """The adversarial inputs, detached and in the form of ``inputs``.
 
         ``lengths`` are relative, as in SpeechBrain. Padding is never changed, and a model
-        with an argument named ``lengths``, ``wav_lens`` or ``lens`` receives them.
+        with an argument named ``lengths``, ``wav_lens``, ``wav_len`` or ``lens`` gets them.
         """
         if self.restarts > 1 or self.stop_when_fooled:
             return self.run(model, inputs, labels, lengths).adversarial
@@ -185,13 +185,15 @@ class GradientAttack:
         problem = Problem(model, inputs, labels, lengths, self.targeted)
         norms = problem.by_modality(self.norm, "norm")
         bounds = problem.by_modality(self.bounds, "bounds")
-        sizes = problem.by_modality(lengths, "lengths")
+        sizes = problem.by_modality(problem.lengths, "lengths")
         budgets = {}
         for name, eps in problem.by_modality(self.eps, "eps").items():
             clean = problem.clean[name]
-            if clean.ndim < 2 or not clean.is_floating_point() or not clean.isfinite().all():
+            # Half precision would round small steps away; the model may still use autocast.
+            precise = clean.dtype in (torch.float32, torch.float64)
+            if clean.ndim < 2 or not precise or not clean.isfinite().all():
                 raise AsvadvError(
-                    f"'{name}' must hold finite floats shaped (batch, time, ...); "
+                    f"'{name}' must be finite floats of 32 or 64 bits, as (batch, time, ...); "
                     f"it is {clean.dtype} with shape {tuple(clean.shape)}"
                 )
             norm = norms.get(name, "linf")
@@ -254,6 +256,10 @@ class GradientAttack:
                 isinstance(pair, Sequence) and len(pair) == 2 and pair[0] < pair[1]
             ):
                 raise AsvadvError(f"bounds must be (low, high), not {pair!r}")
+        if not isinstance(self.objective, Objective):
+            raise AsvadvError(
+                f"objective must be an object such as Margin(), not {self.objective!r}"
+            )
         if self.restarts > 1 and not self.random_start:
             raise AsvadvError("restarts need random_start, or they would all be the same")
         if not self.objective.uses_labels and (self.targeted or not self.random_start):

@@ -131,6 +131,15 @@ class Ascent:
                 if needs_gradient:
                     gradients = _gradients(value.sum(), leaves)
         fooled = self.objective.fooled(logits.detach(), problem.goal)
+        if step == 0 and gradients:
+            moves = torch.stack([gradient.flatten(1).any(1) for gradient in gradients]).any(0)
+            if (~moves & ~fooled).any():
+                warnings.warn(
+                    "the gradient is zero for some examples, so they may look more robust than "
+                    "they are; does the model round, clip or saturate?",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
         return Candidates(points, fooled, value.detach()), gradients
 
 

@@ -10,6 +10,8 @@ from torch import Tensor
 from asvadv.attacks.sinkhorn import sinkhorn_plan
 from asvadv.errors import AsvadvError
 
+_FAINT_SLOPE = 1e-12
+
 
 @dataclass(frozen=True)
 class Goal:
@@ -68,9 +70,10 @@ class CrossEntropy(Objective):
 
     def __call__(self, logits: Tensor, goal: Goal) -> Tensor:
         own, rivals = _own_and_rivals(logits, goal.labels)
-        # Unlike log_softmax, this form keeps the label's gradient when its probability
-        # rounds to 1, so a confident model does not look robust.
-        loss = F.softplus(rivals.logsumexp(1) - own)
+        # A confident model must not look robust. This form keeps the label's gradient when its
+        # probability rounds to 1, and the faint slope keeps the direction after underflow.
+        deficit = rivals.logsumexp(1) - own
+        loss = F.softplus(deficit) + _FAINT_SLOPE * (deficit - deficit.detach())
         return -loss if goal.targeted else loss
 
 

@@ -42,7 +42,11 @@ class Problem:
         if labels.is_floating_point() and not torch.equal(labels, labels.round()):
             raise AsvadvError("labels must be class numbers, not fractions")
         self.clean = {name: values.detach() for name, values in named.items()}
-        self.lengths = lengths
+        self.lengths: Tensor | dict[str, Tensor] | None = None
+        if isinstance(lengths, Mapping):
+            self.lengths = {name: torch.as_tensor(sizes) for name, sizes in lengths.items()}
+        elif lengths is not None:
+            self.lengths = torch.as_tensor(lengths)
         device = next(iter(self.clean.values())).device
         self.goal = Goal(labels.to(device, torch.long), targeted)
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from asvadv.errors import AsvadvError
 
-_LENGTH_ARGUMENTS = ("lengths", "wav_lens", "lens")
+_LENGTH_ARGUMENTS = ("lengths", "wav_lens", "wav_len", "lens")
 
 
 def length_argument(model: Callable[..., Any]) -> str | None:

@@ -1,7 +1,10 @@
 """Adversarial training for any SpeechBrain classifier."""
 
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from difflib import get_close_matches
+from functools import partial
 from typing import Any
 
 import torch
@@ -66,10 +69,17 @@ class AdversarialBrain(Brain):
 
     _epochs_done = 0
     _adversary_used = False
+    _fit_batch_ran = False
 
     def attack_logits(self, predictions: Any) -> Tensor:
         """The logits in what ``compute_forward`` returns: by default, its first item."""
-        return predictions[0] if isinstance(predictions, tuple | list) else predictions
+        logits = predictions[0] if isinstance(predictions, tuple | list) else predictions
+        if not isinstance(logits, Tensor):
+            raise AsvadvError(
+                f"compute_forward gives a {type(logits).__name__}: override attack_logits "
+                "to pick the logits from it"
+            )
+        return logits
 
     def perturb(self, batch: Any, attack: GradientAttack | None = None) -> Any:
         """A copy of the batch that ``attack``, or else the adversary, has perturbed."""
@@ -77,6 +87,8 @@ class AdversarialBrain(Brain):
         attack = attack or self._setting("adversary")
         if attack is None:
             raise AsvadvError("there is no attack: give one, or set 'adversary' in the hparams")
+        if isinstance(attack, type | partial):
+            raise AsvadvError("the attack must be an object: in YAML, use !new: and not !name:")
         if getattr(attack, "stop_when_fooled", False):
             raise AsvadvError("a Brain attacks whole batches: turn stop_when_fooled off")
         batch = on_device(batch, self.device)
@@ -110,10 +122,24 @@ class AdversarialBrain(Brain):
                 f"max_grad_norm {self.max_grad_norm} would zero or reverse every gradient; "
                 "use .inf for no clipping"
             )
+        names = vars(self.hparams) if hasattr(self, "hparams") else {}
+        if "adversary" not in names and (near := get_close_matches("adversary", names, 1, 0.85)):
+            warnings.warn(
+                f"training is clean: the hparams have '{near[0]}', but no 'adversary'", stacklevel=2
+            )
         super().fit(self._watch(epoch_counter), *args, **kwargs)
+        if (
+            self._setting("adversary")
+            and self._fit_batch_ran
+            and self._epochs_done < self._setting("clean_epochs")
+        ):
+            warnings.warn(
+                "training ended within clean_epochs, so the adversary had no part", stacklevel=2
+            )
 
     def fit_batch(self, batch: Any) -> Tensor:
         """One step on the clean and adversarial examples of a batch."""
+        self._fit_batch_ran = True
         if not self._is_adversarial() or self._normalizer_is_empty():
             return super().fit_batch(batch)
         should_step = self.step % self.grad_accumulation_factor == 0
@@ -147,7 +173,10 @@ class AdversarialBrain(Brain):
         """
         if self.checkpointer is None:
             if not self.optimizer_step:
-                raise AsvadvError("there is no checkpoint and no training: nothing to evaluate")
+                raise AsvadvError(
+                    "there is no checkpoint and no training to evaluate; for weights that you "
+                    "loaded yourself, give the Brain a checkpointer and call its save_checkpoint()"
+                )
         elif self.checkpointer.find_checkpoint(max_key=max_key, min_key=min_key) is None:
             wanted = f" with '{max_key or min_key}'" if max_key or min_key else ""
             raise AsvadvError(
@@ -188,11 +217,15 @@ class AdversarialBrain(Brain):
     def _watch(self, epoch_counter: Iterable[int]) -> Iterator[int]:
         """Follow the epochs here, since subclasses seldom call ``super().on_stage_start``."""
         for position, epoch in enumerate(epoch_counter):
-            # SpeechBrain's counters know how far a resumed run has come.
-            self._epochs_done = getattr(epoch_counter, "current", position + 1) - 1
+            # Epochs count from 1, also in a resumed run; range(n) counts from 0.
+            self._epochs_done = max(position, epoch - 1)
             yield epoch
             overridden = type(self).fit_batch is not AdversarialBrain.fit_batch
-            if overridden and self._is_adversarial() and not self._adversary_used:
+            if (
+                overridden
+                and self._is_adversarial()
+                and not (self._adversary_used or self._fit_batch_ran)
+            ):
                 raise AsvadvError(
                     f"{type(self).__name__}.fit_batch never used the adversary: "
                     "call super().fit_batch(batch), or train on self.perturb(batch)"

@@ -58,7 +58,8 @@ def half(predictions: Any, which: int, size: int) -> Any:
         if len(predictions) % (2 * size):
             raise AsvadvError(
                 f"compute_forward gave {len(predictions)} rows for {size} clean and {size} "
-                "adversarial examples; unequal loss weights need the batch on axis 0"
+                "adversarial examples; unequal loss weights need whole copies of the batch "
+                "along axis 0"
             )
         return predictions.unflatten(0, (-1, 2, size))[:, which].flatten(0, 1)
     if isinstance(predictions, Mapping):

@@ -1,5 +1,6 @@
 """How a command ends."""
 
+import io
 import sys
 from collections.abc import Callable
 
@@ -8,6 +9,8 @@ from asvadv.errors import AsvadvError
 
 def exit_status(command: Callable[[], None]) -> int:
     """Run a command; a failure that is not a bug prints one line."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # names must print in an ASCII locale too
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         command()
     except (AsvadvError, OSError) as error:

@@ -23,6 +23,7 @@ def _report(arguments: argparse.Namespace) -> None:
     runs = {folder.resolve(): Results.read(folder) for folder in arguments.folders}
     default = arguments.folders[0] / "report.html" if len(runs) == 1 else Path("comparison.html")
     page = arguments.out or default
+    page = page / default.name if page.is_dir() else page
     write_page(page, runs)
     print(as_text(runs))
     print(f"Report: {page}")

@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 import subprocess
 from pathlib import Path
 
@@ -19,6 +20,7 @@ Samples = NDArray[np.float32]
 MOST_OVERSHOOT_SECONDS = 0.5
 _EXACT_FORMATS = {"WAV", "WAVEX", "FLAC", "NIST", "AIFF", "RF64", "W64"}
 _UNKNOWN_FRAMES = 2**62
+_STREAMED_WAV_BYTES = 0x7FFF0000  # from here up, a size is the stand-in that sox and FFmpeg write
 
 
 def is_pipe(source: PathLike) -> bool:
@@ -85,8 +87,13 @@ def write_audio(path: PathLike, samples: Samples) -> None:
     # libsndfile would stamp the time into the file, so equal audio would differ.
     from scipy.io import wavfile
 
+    mono = np.asarray(samples)
+    if mono.ndim == 2 and 1 in mono.shape:  # torchaudio's (1, samples), or soundfile's (samples, 1)
+        mono = mono.reshape(-1)
+    if mono.ndim != 1 or mono.dtype.kind != "f":
+        raise AsvadvError(f"{path}: expected one channel of floats, not {mono.dtype} {mono.shape}")
     with replacing(path) as temporary:
-        wavfile.write(temporary, SAMPLE_RATE, np.asarray(samples, dtype=np.float32))
+        wavfile.write(temporary, SAMPLE_RATE, mono.astype(np.float32))
 
 
 def _run_pipe(entry: str, allowed: bool) -> bytes:
@@ -111,6 +118,8 @@ def _decode(stream: Path | bytes, first: int, last: int | None, name: str) -> tu
             rate = file.samplerate
             if file.frames >= _UNKNOWN_FRAMES:
                 raise soundfile.SoundFileError("the header gives no length")
+            if isinstance(stream, Path):
+                _refuse_cut_wav(file.extra_info, name)
             exact = file.format in _EXACT_FORMATS
             promised = file.frames if exact else 0
             if exact and rate == SAMPLE_RATE:
@@ -121,12 +130,20 @@ def _decode(stream: Path | bytes, first: int, last: int | None, name: str) -> tu
                     raise soundfile.SoundFileError("fewer samples than the header gives")
                 return part.mean(axis=1), promised
             mono = file.read(dtype="float32", always_2d=True).mean(axis=1)
-    except soundfile.SoundFileError:
+    except (soundfile.SoundFileError, TypeError):  # TypeError: a .raw file has no header
         mono, rate = _decode_with_ffmpeg(stream, name)
     if len(mono) < promised:
         raise AsvadvError(f"{name}: truncated: {len(mono)} of {promised} samples can be decoded")
     whole = _resample(mono, rate)
     return whole[first:last], len(whole)
+
+
+def _refuse_cut_wav(header_log: str, name: str) -> None:
+    """libsndfile reads what there is of a truncated WAV, and only notes the difference."""
+    if sizes := re.search(r"^data\s*: (\d+) \(should be (\d+)\)", header_log, re.MULTILINE):
+        promised, found = map(int, sizes.groups())
+        if found < promised < _STREAMED_WAV_BYTES:
+            raise AsvadvError(f"{name}: truncated: it has {found} of {promised} bytes of audio")
 
 
 def _opened(stream: Path | bytes) -> str | io.BytesIO:

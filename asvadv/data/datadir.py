@@ -248,4 +248,6 @@ def _read_trials(path: Path, utterances: Mapping[str, Utterance]) -> list[Trial]
         if test not in utterances:
             raise line.error(f"'{test}' is not an utterance in utt2spk")
         trials.append(Trial(line.key, test, is_target))
+    if not trials:
+        raise AsvadvError(f"{path}: lists no trials; remove the file if there are none")
     return trials

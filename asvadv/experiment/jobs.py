@@ -38,11 +38,13 @@ class Experiment:
         """Call the step's function with a ``Job``, unless its result is there and current."""
         folder = self.options.exp_dir / name
         section = self.settings.section(*name.split("/"))
-        record = None if always else self._make_way(name, folder)
+        record = None if always else Record.read(folder)
+        if not (record and record.finished and self._own_change(name, record) is None):
+            step = section.build()  # first, so that a bad setting moves nothing
+            record = None if always else self._make_way(name, folder)
         if record and record.finished:
             print(f"{name}: already done")
             return
-        step = section.build()
         job = Job(self, name, folder, record or Record(section.flat()))
         job.record.write(folder)
         write_text(folder / SETTINGS_FILE, section.text())

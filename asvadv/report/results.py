@@ -1,5 +1,6 @@
 """``results.json``; ``docs/formats.md`` describes it."""
 
+import math
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,10 @@ _REQUIRED: dict[str, dict[str, Any]] = {
 def figure_key(row: dict[str, Any]) -> tuple[Any, ...]:
     """What tells one figure from another."""
     return row["system"], *(row.get(key) for key in COLUMN_KEYS)
+
+
+def _is_finite(value: Any) -> bool:
+    return isinstance(value, _NUMBER) and math.isfinite(value)
 
 
 @dataclass
@@ -50,6 +55,14 @@ class Results:
                         raise AsvadvError(
                             f"{path}: entry {number} of '{name}' has no valid '{key}'"
                         )
+        for number, row in enumerate(content.get("rows", []), start=1):
+            interval = row.get("ci95") or [0, 0]
+            if not (isinstance(interval, list) and len(interval) == 2) or not all(
+                map(_is_finite, [row["value"], row.get("eps") or 0, *interval])
+            ):
+                raise AsvadvError(
+                    f"{path}: row {number}: value, eps and ci95 must be finite numbers"
+                )
         return cls(**{f.name: content[f.name] for f in fields(cls) if f.name in content})
 
     def write(self, folder: Path) -> None:

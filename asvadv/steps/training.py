@@ -49,8 +49,8 @@ def train_classifier(
     Short crops teach as much for less, but a model that never sees long ones is easily
     fooled on whole utterances. So the first ``short_crop_epochs`` may use short ones.
     """
-    if min(epochs, batch_size) < 1 or seed < 0:
-        raise AsvadvError("epochs and batch_size must be 1 or more, and seed 0 or more")
+    if epochs < 1 or batch_size < 2 or seed < 0:
+        raise AsvadvError("epochs must be 1 or more, batch_size 2 or more, and seed 0 or more")
     if adversary is not None and clean_epochs >= epochs:
         raise AsvadvError(
             f"clean_epochs ({clean_epochs}) leaves none of the {epochs} epochs to the adversary"

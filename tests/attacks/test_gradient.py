@@ -196,7 +196,7 @@ def test_an_l2_start_is_uniform_in_the_ball():
 def test_works_under_no_grad_and_on_a_very_confident_model():
     with torch.no_grad():
         adversarial = FGSM(0.5, norm="l2")(
-            lambda x: 60 + x.sum(1), torch.zeros(1, 4), torch.ones(1)
+            lambda x: 600 + x.sum(1), torch.zeros(1, 4), torch.ones(1)
         )
     assert adversarial[0].tolist() == pytest.approx([-0.25] * 4)
     assert not adversarial.requires_grad
@@ -215,6 +215,7 @@ def test_a_gradient_that_is_not_finite_is_reported_and_not_followed():
         ({"eps": -1}, "eps must be"),
         ({"eps": "2/255"}, "eps must be"),
         ({"eps": math.nan}, "eps must be"),
+        ({"objective": Margin}, "must be an object"),
         ({"steps": 0}, "steps must be"),
         ({"norm": "l1"}, "norm must be"),
         ({"bounds": (1, 0)}, "bounds must be"),
@@ -236,6 +237,9 @@ def test_bad_settings_are_refused(settings, cause):
         ({"labels": torch.tensor([0, 4])}, "has 4 classes"),
         ({"labels": torch.tensor([0])}, "a row for each"),
         ({"inputs": torch.zeros(2, 20, dtype=torch.int16)}, "finite floats"),
+        ({"inputs": torch.zeros(2, 20, dtype=torch.bfloat16)}, "32 or 64 bits"),
+        ({"inputs": torch.zeros(2, 1, 20), "lengths": [1, 0.5]}, "along axis 1"),
+        ({"model": nn.LazyLinear(2)}, "run it once"),
         ({"model": lambda x: x.detach()}, "no gradient reaches"),
         ({"model": lambda x: (x, x)}, "not tuple"),
     ],
@@ -244,3 +248,8 @@ def test_bad_calls_are_refused(change, cause):
     call = {"model": network(), "inputs": torch.zeros(2, 20), "labels": torch.tensor([0, 1])}
     with pytest.raises(AsvadvError, match=cause):
         PGD(0.1)(**call | change)
+
+
+def test_a_zero_gradient_is_reported():
+    with pytest.warns(RuntimeWarning, match="gradient is zero"):
+        FGSM(0.1)(lambda x: x.round().sum(1), torch.ones(1, 4), torch.ones(1))

@@ -93,6 +93,7 @@ def test_adversarial_training_gives_up_a_feature_that_the_attacker_controls():
     assert survived[0] < 0.1 and survived[1] > 0.7
 
 
+@pytest.mark.filterwarnings("ignore:training ended within")
 def test_clean_epochs_come_first_also_after_resuming(tmp_path, data):
     attacked = []
 
@@ -190,3 +191,15 @@ def test_the_x_vector_example_is_short_and_trains_adversarially(
     assert attacked > clean
     # The clean epoch saw the 6 utterances, and two more saw them with their adversarial twins.
     assert brain.modules.norm.count == (6 + 12 + 12) / 6 * sum([51, 76, 61] * 2)
+
+
+@pytest.mark.parametrize(
+    ("hparams", "cause"),
+    [
+        ({"adversery": FGSM(0.1)}, "have 'adversery'"),
+        ({"adversary": FGSM(0.1), "clean_epochs": 2}, "within clean_epochs"),
+    ],
+)
+def test_training_that_is_clean_by_mistake_is_reported(data, hparams, cause):
+    with pytest.warns(UserWarning, match=cause):
+        make(nn.Linear(10, 3), hparams).fit([1, 2], data)

@@ -84,3 +84,25 @@ def test_a_span_may_pass_the_end_by_rounding_but_no_more(tmp_path, speech):
     np.testing.assert_array_equal(read_audio(tmp_path / "a.wav", 0.5, 1.01), speech[8000:])
     with pytest.raises(AsvadvError, match="a recording of 1 s"):
         read_audio(tmp_path / "a.wav", 0.5, 2.0)
+
+
+def test_a_cut_wav_is_refused_but_a_streamed_one_is_read(tmp_path, speech):
+    path = tmp_path / "a.wav"
+    soundfile.write(path, speech, 16000)
+    whole = path.read_bytes()
+    path.write_bytes(whole[:40] + b"\xff" * 4 + whole[44:])
+    assert len(read_audio(path)) == 16000
+    path.write_bytes(whole[:20044])
+    with pytest.raises(AsvadvError, match="truncated: it has 20000 of 32000"):
+        read_audio(path)
+    (tmp_path / "a.raw").write_bytes(bytes(100))
+    with pytest.raises(AsvadvError, match=r"a\.raw"):
+        read_audio(tmp_path / "a.raw")
+
+
+def test_writing_takes_one_channel_of_floats_in_either_layout(tmp_path, speech):
+    write_audio(tmp_path / "a.wav", speech[None])
+    np.testing.assert_array_equal(read_audio(tmp_path / "a.wav"), speech)
+    for wrong in (np.zeros((2, 9)), np.zeros(9, dtype=np.int16)):
+        with pytest.raises(AsvadvError, match="one channel of floats"):
+            write_audio(tmp_path / "a.wav", wrong)

@@ -61,6 +61,7 @@ def test_tables_as_people_save_them_read_like_clean_ones(data_dir, save):
         ("spk2utt", "ann ann-1 bob-1", "spk2utt:1: utt2spk does not give 'bob-1'"),
         ("spk2utt", "ann ann-1", "spk2utt: lacks 5"),
         ("utt2label", "ann-1 spoof", "utt2label: lacks 5"),
+        ("trials", "", "trials: lists no trials"),
         ("trials", "ann-1 bob-1 maybe", "trials:1: 'maybe' is neither"),
         ("trials", "ann eve-1 target", "trials:1: 'eve-1' is not an utterance"),
     ],

@@ -103,3 +103,10 @@ def test_a_folder_of_the_users_own_is_left_alone(run, tmp_path):
     (tmp_path / "exp/source/out").write_text("mine")
     with pytest.raises(AsvadvError, match="files that no job made"):
         run()
+
+
+def test_a_setting_that_cannot_be_built_moves_nothing(run, tmp_path):
+    run()
+    with pytest.raises(AsvadvError, match="cannot be built"):
+        run("--text !name:nowhere.nothing")
+    assert (tmp_path / "exp/source/out").exists()
