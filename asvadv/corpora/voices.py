@@ -20,7 +20,7 @@ _VOWELS = np.array(
     ]
 )
 _BANDWIDTHS = (80, 100, 140, 200)
-_PAUSE_SECONDS = (0.02, 0.06)
+_PAUSE_SECONDS = (0.025, 0.07)
 _SPEECH_RMS = 0.1
 _ROOM_RMS = 2e-4
 

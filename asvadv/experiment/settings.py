@@ -1,6 +1,7 @@
 """A recipe's settings: base YAML, then the preset, ``--hparams``, and a system's own keys."""
 
 import copy
+import gc
 import inspect
 import io
 import re
@@ -48,11 +49,14 @@ class Section:
 
     def build(self) -> Any:
         """Make the objects. As with all HyperPyYAML, this runs the code that it names."""
+        gc.disable()  # this imports torch, and collecting meanwhile costs each job a second
         try:
             built = load_hyperpyyaml(self.text())[self.name]
         except (ImportError, TypeError, ValueError) as error:
             cause = ": ".join(map(str, error.args))
             raise AsvadvError(f"setting '{self.name}' cannot be built: {cause}") from error
+        finally:
+            gc.enable()
         if isinstance(built, partial) and inspect.isfunction(built.func):
             _check_arguments(built, self.name)
         return built

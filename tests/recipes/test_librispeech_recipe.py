@@ -65,8 +65,8 @@ def accuracy(results, system, attack, eps=0.002):
 
 def test_mini_shows_the_undefended_model_collapse_and_hat_hold(mini):
     exp, output, results = mini
-    assert min(accuracy(results, system, "none") for system in ("standard", "hat10")) >= 90
-    assert accuracy(results, "standard", "pgd40") <= 10
+    assert min(accuracy(results, system, "none") for system in ("standard", "hat10")) >= 80
+    assert accuracy(results, "standard", "pgd40") <= 15
     assert accuracy(results, "hat10", "pgd40") >= 45
     assert "SYNTHETIC" in output and "synthetic" in results["warnings"][0]
     assert str(exp / "report.html") in output

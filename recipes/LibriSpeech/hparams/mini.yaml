@@ -1,17 +1,17 @@
 # Every stage on synthetic voices, in minutes and with no network.
 corpus: !name:asvadv.steps.librispeech.synthesize
-  speakers: 4
+  speakers: 5
   utterances: 20
-  seconds: 0.5
+  seconds: 0.45
   seed: !ref <seed>
-test_share: 0.25
+test_share: 0.2
 data:
   subset: null
 
-epochs: 4
-clean_epochs: 1
-crops_per_epoch: 132
-crop_seconds: 0.3
+epochs: 6
+clean_epochs: 3
+crops_per_epoch: 144
+crop_seconds: 0.35
 batch_size: 12
 lr: 0.01
 optimizer: !name:asvadv.brains.Muon
