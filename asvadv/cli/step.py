@@ -77,4 +77,5 @@ def _check(settings: Settings, systems: Sequence[str], exp_dir: Path) -> None:
                 f"Note: {system} sets its own '{key}'; change it with --systems.{system}.{key}",
                 file=sys.stderr,
             )
-    write_text(exp_dir / "hparams.yaml", settings.text())
+    header = "# A record of the last call's settings; editing it changes nothing.\n"
+    write_text(exp_dir / "hparams.yaml", header + settings.text())

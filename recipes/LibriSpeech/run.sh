@@ -60,8 +60,11 @@ if stage 8 "Gradient-masking checks (Section 6.3)"; then
   step_for_each "$systems" masking
 fi
 
-if stage 9 "Audio examples and the report"; then
+if stage 9 "Audio examples"; then
   step_for_each "$systems" examples
+fi
+
+if ((stop_stage >= 3)); then
   step report --always
   echo "Results: $exp_dir/results.json"
   echo "Report:  $exp_dir/report.html"

@@ -120,6 +120,15 @@ def test_a_second_run_skips_everything_and_other_settings_are_noticed(recipe, mi
     )
 
 
+def test_a_run_that_stops_early_reports_the_selected_systems(recipe, mini, tmp_path):
+    exp = shutil.copytree(mini[0], tmp_path / "copy")
+    options = "--systems", "hat10", "--stage", "3", "--stop-stage", "3", "--hparams", SETTINGS
+    assert "white_box/hat10: already done" in recipe("--exp-dir", exp, *options)
+    results = json.loads((exp / "results.json").read_text())
+    assert results["views"][0]["systems"] == ["hat10"]
+    assert accuracy(results, "hat10", "pgd40") == accuracy(mini[2], "hat10", "pgd40")
+
+
 def test_a_system_without_a_checkpoint_is_not_scored(mini, tmp_path):
     ignore = shutil.ignore_patterns("CKPT*")
     with pytest.raises(AsvadvError, match="no checkpoint"):
