@@ -63,6 +63,22 @@ def read_json(path: PathLike, newest_format: int) -> dict[str, Any]:
     return content
 
 
+def walk_visible(root: Path) -> Iterator[tuple[str, list[str]]]:
+    """Each folder under ``root`` with its file names, sorted, and nothing hidden.
+
+    Links are followed, and a folder is visited once, so a link back up the tree is harmless.
+    """
+    visited = set()
+    for folder, subfolders, names in os.walk(root, followlinks=True):
+        real = os.path.realpath(folder)
+        if real in visited:
+            subfolders.clear()
+            continue
+        visited.add(real)
+        subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))
+        yield folder, sorted(name for name in names if not name.startswith("."))
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Give a temporary name, whose file or folder becomes ``path`` if the block succeeds."""

@@ -14,7 +14,7 @@ import soundfile
 from asvadv.corpora.download import download, extract
 from asvadv.data import SAMPLE_RATE, Utterance
 from asvadv.errors import AsvadvError, some_of, suggest
-from asvadv.files import replacing
+from asvadv.files import replacing, walk_visible
 
 SYNTHETIC_MARK = "SYNTHETIC.TXT"
 _MD5 = {
@@ -80,13 +80,7 @@ def find_utterances(root: Path) -> list[Utterance]:
     """Every ``<speaker>-<chapter>-<number>.flac`` under the corpus or one of its subsets."""
     found: dict[str, Utterance] = {}
     misnamed = []
-    visited = set()
-    for folder, subfolders, names in os.walk(root.absolute(), followlinks=True):
-        if os.path.realpath(folder) in visited:  # a link back up the tree
-            subfolders.clear()
-            continue
-        visited.add(os.path.realpath(folder))
-        subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))
+    for folder, names in walk_visible(root.absolute()):
         for name in sorted(names, key=str.lower):
             path = os.path.join(folder, name)
             match = _FILE_NAME.fullmatch(name)
@@ -94,7 +88,7 @@ def find_utterances(root: Path) -> list[Utterance]:
                 found[match["id"]] = Utterance(match["id"], match["speaker"], path)
             elif match and os.path.dirname(found[match["id"]].audio) != folder:
                 raise AsvadvError(f"{path}: is also at {found[match['id']].audio}")
-            elif not match and name.lower().endswith(".flac") and not name.startswith("."):
+            elif not match and name.lower().endswith(".flac"):
                 misnamed.append(path)
     if misnamed:
         raise AsvadvError(f"not named <speaker>-<chapter>-<number>.flac: {some_of(misnamed)}")

@@ -39,9 +39,13 @@ class Experiment:
         folder = self.options.exp_dir / name
         section = self.settings.section(*name.split("/"))
         record = None if always else Record.read(folder)
-        if not (record and record.finished and self._own_change(name, record) is None):
-            step = section.build()  # first, so that a bad setting moves nothing
-            record = None if always else self._make_way(name, folder)
+        change = self._own_change(name, record) if record else None
+        if record and record.finished and not change:
+            print(f"{name}: already done")
+            return
+        step = section.build()  # first, so that a bad setting moves nothing
+        if not always:
+            record = self._make_way(name, record, change)
         if record and record.finished:
             print(f"{name}: already done")
             return
@@ -75,12 +79,11 @@ class Experiment:
         value = getattr(self.options, name)
         return list(value) if isinstance(value, tuple) else value and str(value)
 
-    def _make_way(self, name: str, folder: Path) -> Record | None:
-        """Leave in ``folder`` work that suits the settings, or nothing. No work is deleted."""
-        record = Record.read(folder)
+    def _make_way(self, name: str, record: Record | None, change: str | None) -> Record | None:
+        """Leave in the job's folder work that suits the settings, or nothing. None is deleted."""
+        folder = self.options.exp_dir / name
         if record is None and any(not entry.name.startswith(".") for entry in folder.glob("*")):
             raise AsvadvError(f"{folder}: holds files that no job made; use another --exp-dir")
-        change = record and self._own_change(name, record)
         if record and not change and _holds_work(folder):
             return record
         shelf = self.options.exp_dir / "superseded" / name

@@ -85,12 +85,12 @@ def _closed_keys(tree: Any, new: Any, path: tuple[str, ...]) -> list[str] | None
     """The keys that a mapping may hold, or None if any will do."""
     if tag := tag_of(tree):
         target = pydoc.locate(tag.partition(":")[2])
-        return _argument_names(target) if callable(target) else None
+        return argument_names(target) if callable(target) else None
     adds_entry = path and (path[0] == "systems" or tag_of(new) or isinstance(new, Mapping))
     return None if adds_entry else list(tree)
 
 
-def _argument_names(target: Any) -> list[str] | None:
+def argument_names(target: Any) -> list[str] | None:
     """What a function or class takes; a class's ``**options`` are taken to go to its bases."""
     chain = [target]
     if inspect.isclass(target):

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from asvadv.files import read_json, write_json
+from asvadv.files import read_json, walk_visible, write_json
 
 RECORD_FILE = "job.json"
 SETTINGS_FILE = "hparams.yaml"
@@ -42,16 +42,10 @@ def digest_folder(folder: Path, *, contents: bool) -> str:
     Hidden files and the bookkeeping are left out; a very large file counts by its time.
     """
     digest = hashlib.sha256()
-    visited = set()
-    for parent, subfolders, names in os.walk(folder, followlinks=True):
-        if os.path.realpath(parent) in visited:
-            subfolders.clear()
-            continue
-        visited.add(os.path.realpath(parent))
-        subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))
-        for name in sorted(names):
+    for parent, names in walk_visible(folder):
+        for name in names:
             path = Path(parent, name)
-            if name.startswith(".") or name in (RECORD_FILE, SETTINGS_FILE) or not path.exists():
+            if name in (RECORD_FILE, SETTINGS_FILE) or not path.exists():
                 continue
             status = path.stat()
             digest.update(os.fsencode(f"{path.relative_to(folder)}\0{status.st_size}\0"))

@@ -17,7 +17,7 @@ from ruamel.yaml import YAML
 from ruamel.yaml.comments import CommentedBase
 
 from asvadv.errors import AsvadvError, suggest
-from asvadv.experiment.overrides import merge, parse_flags, parse_yaml, tag_of
+from asvadv.experiment.overrides import argument_names, merge, parse_flags, parse_yaml, tag_of
 from asvadv.files import read_text
 
 _BASE = "base"
@@ -125,12 +125,12 @@ class Settings:
 def _check_arguments(call: partial[Any], name: str) -> None:
     """Hold the settings of a step to its function's annotations, where those are plain types."""
     parameters = inspect.signature(call.func).parameters
-    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    known = argument_names(call.func)
     for key, value in call.keywords.items():
+        if known is not None and key not in known:
+            raise AsvadvError(f"there is no setting '{name}.{key}'; {suggest(key, known)}")
         if key not in parameters:
-            if takes_any:
-                continue
-            raise AsvadvError(f"there is no setting '{name}.{key}'; {suggest(key, parameters)}")
+            continue
         wanted = parameters[key].annotation
         kinds = wanted.__args__ if isinstance(wanted, UnionType) else (wanted,)
         if all(kind in (int, float, str, bool, NoneType) for kind in kinds):

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from asvadv.evaluation.outcomes import CLEAN, Row
 from asvadv.report.results import COLUMN_KEYS, Results, figure_key
 
 Runs = Mapping[Path, Results]
-Row = dict[str, Any]
 
 
 @dataclass
@@ -82,12 +82,12 @@ def _default_views(rows: Sequence[Row]) -> list[dict[str, Any]]:
 
 def _headings(columns: Sequence[tuple[Any, ...]]) -> list[str]:
     """Name each column by as much as tells it from the others."""
-    budgets = {eps for attack, _, eps, _ in columns if attack != "none"}
-    attacks = {attack for attack, *_ in columns if attack != "none"}
+    budgets = {eps for attack, _, eps, _ in columns if attack != CLEAN}
+    attacks = {attack for attack, *_ in columns if attack != CLEAN}
     headings = []
     for attack, defense, eps, _ in columns:
-        parts = ["clean" if attack == "none" else attack]
-        if attack != "none" and len(budgets) > 1:
+        parts = ["clean" if attack == CLEAN else attack]
+        if attack != CLEAN and len(budgets) > 1:
             parts = [*(parts if len(attacks) > 1 else []), f"eps {eps}"]
         if defense not in (None, "none"):
             parts.append(f"+ {defense}")

@@ -1,6 +1,7 @@
 """Gathering the jobs' results into the run's ``results.json`` and ``report.html``."""
 
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -28,19 +29,17 @@ def write_report(job: Job, title: str, eps: float, sections: Sequence[Mapping[st
     """Report what is finished and current. ``docs/recipes.md`` lists the keys of a section."""
     data = Results.read(job.input("data"))
     results = Results(title=title, data=data.data, warnings=data.warnings)
-    steps = [
-        (section, _folders(job, section["step"], section.get("systems", job.systems()), results))
+    selected = job.systems()
+    sources = [
+        _folders(job, section["step"], section.get("systems", selected), results)
         for section in sections
     ]
-    outcomes = {
-        folder: read_outcomes(folder) if Results.read(folder).rows else []
-        for _, folders in steps
-        for folder in folders
-    }
+    parts = {folder: Results.read(folder) for folder in dict.fromkeys(chain(*sources))}
+    outcomes = {folder: read_outcomes(folder) if parts[folder].rows else [] for folder in parts}
     worst = worst_case((o for found in outcomes.values() for o in found), eps)
-    for section, folders in steps:
+    for section, folders in zip(sections, sources, strict=True):
         for folder in folders:
-            results.absorb(Results.read(folder))
+            results.absorb(parts[folder])
         shown = [outcome for folder in folders for outcome in outcomes[folder]]
         if section.get("worst_case"):
             systems = {outcome.system for outcome in shown}
@@ -49,7 +48,7 @@ def write_report(job: Job, title: str, eps: float, sections: Sequence[Mapping[st
         rows = difference_rows(shown, reference) if reference else accuracy_rows(shown)
         results.absorb(Results(rows=rows))
         if rows and "title" in section:
-            results.views.append(_view(section, rows, section.get("systems", job.systems())))
+            results.views.append(_view(section, rows, section.get("systems", selected)))
     if not results.rows:
         raise AsvadvError("there are no current results to report; start from an earlier --stage")
     exp_dir = job.options.exp_dir
