@@ -10,7 +10,7 @@ from asvadv.errors import AsvadvError
 _Z = 1.959963984540054
 
 
-def wilson_interval(successes: int, total: int) -> tuple[float, float]:
+def wilson_interval(successes: float, total: int) -> tuple[float, float]:
     """Wilson's 95 % interval for a proportion, as fractions.
 
     Example

@@ -1,12 +1,15 @@
 """The report's pictures, as bytes."""
 
 import io
+from collections.abc import Mapping
 
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from asvadv.data.audio import SAMPLE_RATE, Samples
+from asvadv.metrics import det_curve, eer
+from asvadv.metrics.curves import Floats
 from asvadv.report.tables import Table
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -17,6 +20,7 @@ _AXIS_LABELS = {
     "steps": "attack steps",
     "accuracy_pct": "accuracy (%)",
 }
+_DET_TICKS_PCT = (0.01, 0.1, 0.5, 2, 5, 10, 20, 40, 60, 80, 95, 99, 99.9)
 _FLOOR_DB, _CEILING_DB = -110, -20
 _WINDOW, _HOP = 512, 128
 
@@ -44,6 +48,35 @@ def curve_svg(table: Table) -> bytes:
         axes.spines[["top", "right"]].set_visible(False)
         figure.legend(loc="outside right upper", frameon=False)
         return _encode(figure, format="svg", metadata={"Date": None})
+
+
+def det_picture(curves: Mapping[str, tuple[Floats, Floats]], kind: str) -> bytes:
+    """A DET curve, with its EER marked, for each pair of positive and negative scores."""
+    from scipy.special import ndtri  # slow to import
+
+    def deviates(rates: Floats | float) -> Floats:
+        return ndtri(np.clip(rates, 1e-7, 1 - 1e-7))
+
+    with rc_context({"text.parse_math": False, "svg.hashsalt": "asvadv"}):
+        figure = Figure(figsize=(5.5, 5.5), layout="constrained")
+        axes = figure.subplots()
+        worst = 0.0
+        for (name, scores), colour in zip(curves.items(), _COLOURS[2:], strict=False):
+            miss, false_accept, _ = det_curve(*scores)
+            rate = eer(*scores)[0]
+            worst = max(worst, rate)
+            label = f"{name}: EER {100 * rate:.2f} %"
+            axes.plot(deviates(false_accept), deviates(miss), color=colour, label=label)
+            axes.plot(deviates(rate), deviates(rate), "o", color=colour)
+        ticks = [tick for tick in _DET_TICKS_PCT if tick <= 60 or worst > 0.3]
+        places, labels = deviates(np.array(ticks) / 100), [f"{tick:g}" for tick in ticks]
+        axes.set_xticks(places, labels)
+        axes.set_yticks(places, labels)
+        span = places[0], places[-1]
+        axes.set(xlim=span, ylim=span, xlabel="false acceptances (%)", ylabel="misses (%)")
+        axes.grid(alpha=0.25)
+        axes.legend(loc="upper right")
+        return _encode(figure, format=kind, dpi=150)
 
 
 def spectrograms_jpeg(clean: Samples, adversarial: Samples) -> bytes:

@@ -1,0 +1,148 @@
+"""``asvadv score``."""
+
+import argparse
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from asvadv.errors import AsvadvError
+
+if TYPE_CHECKING:
+    from asvadv.data.keys import Task
+    from asvadv.data.score_files import ScoredTrials, ScoreFile
+
+_PICTURES = ("png", "svg", "pdf")
+_TITLES = {
+    "eer_pct": "EER",
+    "a_dcf": "min a-DCF",
+    "min_tdcf_legacy": "min t-DCF (2019)",
+    "min_tdcf_revised": "min t-DCF (revised)",
+    "min_dcf": "minDCF",
+    "act_dcf": "actDCF",
+    "cllr": "Cllr",
+    "sasv_eer_pct": "EER, all impostors",
+    "sv_eer_pct": "EER, nontargets",
+    "spf_eer_pct": "EER, spoofs",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    tasks = parser.add_subparsers(required=True, metavar="TASK")
+
+    def add_task(name: str, about: str, *key_flags: str) -> argparse.ArgumentParser:
+        task = tasks.add_parser(name, help=about, description=about)
+        task.add_argument("scores", type=Path, metavar="SCORES", help="a text table of scores")
+        task.add_argument(
+            *key_flags,
+            dest="key",
+            type=Path,
+            metavar="FILE",
+            help="the trials and their labels (default: the labels in SCORES)",
+        )
+        task.add_argument(
+            "--column", metavar="NAME|N", help="the scores' heading, or their column from 1"
+        )
+        task.add_argument("--negate", action="store_true", help="for scores of the opposite sign")
+        task.add_argument(
+            "--plot", type=Path, metavar="FILE", help="draw the DET curve: .png, .svg or .pdf"
+        )
+        task.add_argument("--json", action="store_true", help="print the figures as JSON")
+        return task
+
+    cm = add_task("cm", "a countermeasure: EER, t-DCF, minDCF, actDCF and Cllr", "--protocol")
+    cm.add_argument(
+        "--asv-scores", type=Path, metavar="FILE", help="a verifier's labelled scores, for t-DCF"
+    )
+    cm.set_defaults(run=_score_cm)
+    asv = add_task("asv", "a speaker verifier: EER and minDCF", "--trials", "--protocol")
+    asv.add_argument(
+        "--p-target", type=float, default=0.05, metavar="P", help="minDCF's prior (default: 0.05)"
+    )
+    asv.set_defaults(run=_score_asv)
+    sasv = add_task("sasv", "a spoofing-aware verifier: a-DCF and EERs", "--protocol", "--trials")
+    sasv.set_defaults(run=_score_sasv)
+
+
+def _score_cm(arguments: argparse.Namespace) -> None:
+    from asvadv.data.keys import CM
+    from asvadv.evaluation.scoring import cm_figures, read_asv_scores
+
+    _, trials = _read(arguments, CM)
+    asv = read_asv_scores(arguments.asv_scores) if arguments.asv_scores else None
+    figures = cm_figures(trials, asv)
+    if arguments.key is None and trials.attacks is None and not figures["eer_pct"]:
+        figures["warnings"].append(
+            "the scores part the file's own labels perfectly: if those are the system's "
+            "decisions, give the true ones with --protocol"
+        )
+    _show(arguments, figures, trials)
+
+
+def _score_asv(arguments: argparse.Namespace) -> None:
+    from asvadv.data.keys import ASV
+    from asvadv.evaluation.scoring import asv_figures
+
+    if not 0 < arguments.p_target < 1:
+        raise AsvadvError(f"--p-target must lie between 0 and 1, not {arguments.p_target:g}")
+    _, trials = _read(arguments, ASV)
+    _show(arguments, asv_figures(trials, arguments.p_target), trials)
+
+
+def _score_sasv(arguments: argparse.Namespace) -> None:
+    from asvadv.data.keys import CM, SASV
+    from asvadv.evaluation.scoring import sasv_figures
+
+    file, trials = _read(arguments, SASV)
+    cm_scores = file.scores_under(CM.score_heading)
+    if cm_scores is not None and arguments.negate:
+        cm_scores = -cm_scores
+    _show(arguments, sasv_figures(trials, cm_scores), trials)
+
+
+def _read(arguments: argparse.Namespace, task: "Task") -> tuple["ScoreFile", "ScoredTrials"]:
+    from asvadv.data.score_files import ScoreFile
+
+    if arguments.plot and arguments.plot.suffix[1:].lower() not in _PICTURES:
+        raise AsvadvError(f"--plot {arguments.plot}: the name must end in .png, .svg or .pdf")
+    file = ScoreFile(arguments.scores, task, arguments.key, arguments.column)
+    trials = file.trials()
+    return file, replace(trials, scores=-trials.scores) if arguments.negate else trials
+
+
+def _show(
+    arguments: argparse.Namespace, figures: Mapping[str, Any], trials: "ScoredTrials"
+) -> None:
+    if arguments.plot:
+        _plot(arguments.plot, trials, *figures["trials"])
+    if arguments.json:
+        print(json.dumps(figures, allow_nan=False))
+        return
+    lines = {"Trials": ", ".join(f"{n} {label}" for label, n in figures["trials"].items())}
+    for name, title in _TITLES.items():
+        if (value := figures.get(name)) is not None:
+            lines[title] = f"{value:.3f} %" if name.endswith("_pct") else f"{value:.5f}"
+    if "p_target" in figures:
+        lines["minDCF"] += f" at a target prior of {figures['p_target']:g}"
+    for attack, value in figures.get("per_attack_eer_pct", {}).items():
+        lines[f"EER of {attack}"] = f"{value:.3f} %"
+    width = max(map(len, lines))
+    for title, text in lines.items():
+        print(f"{title:{width}}  {text}")
+    for warning in figures["warnings"]:
+        print(f"Warning: {warning}")
+    if arguments.plot:
+        print(f"DET curve: {arguments.plot}")
+
+
+def _plot(path: Path, trials: "ScoredTrials", positive: str, *negatives: str) -> None:
+    from asvadv.files import replacing
+    from asvadv.report.plots import det_picture
+
+    curves = {
+        f"{positive} against {negative}": (trials.of(positive), trials.of(negative))
+        for negative in negatives
+    }
+    with replacing(path) as temporary:
+        temporary.write_bytes(det_picture(curves, path.suffix[1:].lower()))

@@ -1,0 +1,186 @@
+"""Text tables with no fixed layout, as scripts and spreadsheets save them."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from asvadv.data.labels import label_of
+from asvadv.errors import AsvadvError
+from asvadv.files import read_text
+
+_Item = TypeVar("_Item")
+# Also as Python prints a one-element list, array or tensor.
+_NUMBER = re.compile(
+    r"(?:tensor\(|np\.float\d+\()?\[*"
+    r"(?P<value>[-+\u2212]?(?:(?:\d+(?:[.,]\d*)?|\.\d+)(?:e[-+]?\d+)?|nan|inf|infinity))\]*\)?",
+    re.IGNORECASE | re.ASCII,
+)
+_NO_CONTENT = " \t,;\xa0"
+_MOST_LINES_ABOVE = 20
+
+
+@dataclass
+class Sheet:
+    """The cells of a table by column. ``lines`` has each row's line number in the file."""
+
+    path: Path
+    columns: list[Sequence[str]]
+    lines: Sequence[int]
+    header: Sequence[str] = ()
+    warnings: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def error(self, row: int, cause: str) -> AsvadvError:
+        return AsvadvError(f"{self.path}:{self.lines[row]}: {cause}")
+
+    def name(self, column: int) -> str:
+        """The column's heading in lower-case letters and digits, if there is one."""
+        return plain_name(self.header[column]) if self.header else ""
+
+    def describe(self, column: int) -> str:
+        return f"{column + 1} ({self.header[column] if self.header else self.columns[column][0]})"
+
+    def is_numeric(self, column: int) -> bool:
+        return _mostly(is_number, self.columns[column])
+
+    def is_row_number(self, column: int) -> bool:
+        """Whether the column is the index that pandas or R adds, in any order."""
+        cells = self.columns[column]
+        if len(cells) < 3 or not all(cell.isascii() and cell.isdigit() for cell in cells):
+            return False
+        return set(cells) in ({str(n + first) for n in range(len(cells))} for first in (0, 1))
+
+    def numbers(self, column: int) -> NDArray[np.float64]:
+        """The column as finite numbers."""
+        cells = self.columns[column]
+        try:
+            values = np.array(cells, dtype=np.float64)
+        except ValueError:
+            decimal_comma = not any("." in cell for cell in cells)
+            values = np.array([self._number(n, c, decimal_comma) for n, c in enumerate(cells)])
+        if len(bad := np.flatnonzero(~np.isfinite(values))):
+            raise self.error(
+                bad[0], f"the score is '{cells[bad[0]]}'; {len(bad)} score(s) are NaN or infinite"
+            )
+        return values
+
+    def _number(self, row: int, cell: str, decimal_comma: bool) -> float:
+        found = _NUMBER.fullmatch(cell)
+        if not found:
+            raise self.error(row, f"the score '{cell}' is not a number")
+        if "," in cell and not decimal_comma:
+            raise self.error(row, f"the score '{cell}' has a comma, but others have a point")
+        return float(found["value"].replace(",", ".").replace("\u2212", "-"))
+
+
+def read_sheet(path: Path) -> Sheet:
+    """Fields may be parted by spaces, tabs, commas or semicolons.
+
+    Blank lines and ``#`` comments are skipped, and so are a title and a header.
+    """
+    numbered = [
+        (number, line)
+        for number, line in enumerate(read_text(path).split("\n"), start=1)
+        if line.lstrip(_NO_CONTENT)[:1] not in ("", "#")
+    ]
+    if not numbered:
+        raise AsvadvError(f"{path}: is empty")
+    lines, texts = zip(*numbered, strict=True)
+    rows = _split(texts, path, lines)
+    width = Counter(map(len, reversed(sample(rows)))).most_common(1)[0][0]
+    first = _first_data_row(rows, width)
+    header = _header(rows[first - 1], width) if first else []
+    sheet = Sheet(path, [], lines[first:], header)
+    if first > bool(header):
+        sheet.warnings.append(f"{path}:{lines[0]}: '{texts[0][:60]}' was taken for a title")
+    body = rows[first:]
+    if header and header in body:  # parts of a file were joined, each with its header
+        kept = [number for number, row in enumerate(body) if row != header]
+        body, sheet.lines = [body[n] for n in kept], [sheet.lines[n] for n in kept]
+    for number, row in enumerate(body):
+        if len(row) != width:
+            raise sheet.error(number, f"has {len(row)} field(s), but the other lines have {width}")
+    sheet.columns = list(zip(*body, strict=True))
+    return sheet
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def plain_name(heading: str) -> str:
+    return re.sub(r"[\W_]", "", heading.lower())
+
+
+def sample(items: Sequence[_Item], most: int = 200) -> Sequence[_Item]:
+    """Items from all over a sequence, to guess from."""
+    return items[:: len(items) // most + 1]
+
+
+def _mostly(test: Callable[[str], object], cells: Sequence[str]) -> bool:
+    some = sample(cells)
+    return 2 * sum(bool(test(cell)) for cell in some) >= len(some)
+
+
+def _split(texts: Sequence[str], path: Path, lines: Sequence[int]) -> list[list[str]]:
+    delimiter = _delimiter(sample(texts[min(len(texts) // 2, _MOST_LINES_ABOVE) :]))
+    if delimiter is None:
+        return [text.replace('"', "").split() for text in texts]
+    reader = csv.reader(texts, delimiter=delimiter, skipinitialspace=True)
+    rows: list[list[str]] = []
+    try:
+        for row in reader:
+            if reader.line_num > len(rows) + 1:
+                raise csv.Error("a quotation mark is not closed")
+            while row and not row[-1].strip():  # spreadsheets pad every line to the longest
+                row.pop()
+            rows.append([cell.strip() for cell in row])
+    except csv.Error as error:
+        raise AsvadvError(f"{path}:{lines[len(rows)]}: {error}") from error
+    return rows
+
+
+def _delimiter(texts: Sequence[str]) -> str | None:
+    """What parts the fields; None stands for any run of white space."""
+
+    def has_parting_comma(text: str) -> bool:
+        words = text.replace('"', "").split()
+        return any("," in word and (len(words) == 1 or not is_number(word)) for word in words)
+
+    for delimiter in ";|":
+        if all(delimiter in text for text in texts):
+            return delimiter
+    if all("\t" in text for text in texts):
+        by_tabs = {text.rstrip().count("\t") + 1 for text in texts}
+        by_spaces = {len(text.split()) for text in texts}
+        return "\t" if len(by_tabs) == 1 and (by_tabs == by_spaces or len(by_spaces) > 1) else None
+    return "," if _mostly(has_parting_comma, texts) else None
+
+
+def _first_data_row(rows: Sequence[Sequence[str]], width: int) -> int:
+    """The first with a number or a label in a column that is made of such."""
+    below = rows[min(len(rows) // 2, _MOST_LINES_ABOVE) :]
+    columns = zip(*(row for row in sample(below) if len(row) == width), strict=True)
+    tests = [
+        (place, test)
+        for place, cells in enumerate(columns)
+        for test in (is_number, label_of)
+        if _mostly(test, cells)
+    ]
+    for number, row in enumerate(rows[:_MOST_LINES_ABOVE]):
+        if len(row) == width and any(test(row[place]) for place, test in tests):
+            return number
+    return 0
+
+
+def _header(row: list[str], width: int) -> list[str]:
+    return row if len(row) == width else []

@@ -1,0 +1,152 @@
+"""The official figures of a set of scores, and what makes them doubtful."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from asvadv import metrics
+from asvadv.data.keys import ASV, SASV
+from asvadv.data.labels import BONAFIDE, NONTARGET, SPOOF, TARGET
+from asvadv.data.score_files import ScoredTrials, ScoreFile
+from asvadv.errors import AsvadvError
+from asvadv.files import read_json, write_json
+from asvadv.metrics import AsvRates
+from asvadv.metrics.curves import Floats
+
+Figures = dict[str, Any]
+_TANDEM_FORMS = {"min_tdcf_legacy": True, "min_tdcf_revised": False}
+_ASVSPOOF5_COSTS = {"p_target": 0.95, "false_accept_cost": 10.0}
+# ASVspoof 5's Track 2 fixes the verifier that its t-DCF assumes.
+_ASVSPOOF5_ASV = AsvRates(0.01880141010575793, 0.01881016557566423, 0.4607082907604729)
+_RATES_FILE, _RATES_FORMAT = "asv_rates.json", 1
+_MOST_SHARE_OF_ONE_SCORE = 0.1
+_MOST_EER_FROM_TIES = 0.001
+
+
+def read_asv_scores(path: Path) -> ScoredTrials:
+    """A verifier's labelled scores on target, nontarget and spoof trials."""
+    return ScoreFile(path, replace(SASV, score_heading=ASV.score_heading)).trials()
+
+
+def asv_rates(asv: ScoredTrials) -> AsvRates:
+    return AsvRates.from_scores(asv.of(TARGET), asv.of(NONTARGET), asv.of(SPOOF))
+
+
+def write_asv_rates(folder: Path, rates: AsvRates) -> None:
+    write_json(folder / _RATES_FILE, {"format": _RATES_FORMAT, "rates": rates._asdict()})
+
+
+def read_asv_rates(folder: Path) -> AsvRates | None:
+    """The rates that ``write_asv_rates`` left in a data dir, if it did."""
+    path = folder / _RATES_FILE
+    return AsvRates(**read_json(path, _RATES_FORMAT)["rates"]) if path.exists() else None
+
+
+def tandem_costs(
+    bonafide: Floats, spoof: Floats, asv: AsvRates | None, warnings: list[str]
+) -> dict[str, float | None]:
+    """Both min t-DCFs. One that is undefined is None, and a warning says why."""
+    costs: dict[str, float | None] = dict.fromkeys(_TANDEM_FORMS)
+    if asv is None:
+        return costs
+    for name, legacy in _TANDEM_FORMS.items():
+        try:
+            costs[name] = metrics.min_tdcf(bonafide, spoof, asv, legacy=legacy)
+        except AsvadvError as error:
+            if str(error) not in warnings:
+                warnings.append(str(error))
+    return costs
+
+
+def cm_figures(trials: ScoredTrials, asv: ScoredTrials | None = None) -> Figures:
+    """A countermeasure's figures; the t-DCFs are None without a verifier's scores."""
+    bonafide, spoof = trials.of(BONAFIDE), trials.of(SPOOF)
+    warnings = trials.warnings + _doubts(bonafide, spoof, "bona fide")
+    if trials.scores.min() >= 0 and trials.scores.max() <= 1:
+        warnings.append(
+            "all scores lie between 0 and 1: if they are probabilities, actDCF and Cllr mean "
+            "nothing, since they need log-likelihood ratios"
+        )
+    if asv:
+        warnings += asv.warnings
+        if len(asv.of(SPOOF)) != len(spoof):
+            warnings.append(
+                f"the spoof counts differ: {len(asv.of(SPOOF))} in the ASV scores and "
+                f"{len(spoof)} in the CM scores; t-DCF needs both from the same partition"
+            )
+    by_attack = {}
+    if trials.attacks is not None:
+        by_attack = metrics.per_attack_eer(bonafide, spoof, trials.attacks[trials.labels == SPOOF])
+    return {
+        "trials": {BONAFIDE: len(bonafide), SPOOF: len(spoof)},
+        **_eer(bonafide, spoof),
+        **tandem_costs(bonafide, spoof, asv_rates(asv) if asv else None, warnings),
+        "min_dcf": metrics.min_dcf(bonafide, spoof, **_ASVSPOOF5_COSTS),
+        "act_dcf": metrics.act_dcf(bonafide, spoof, **_ASVSPOOF5_COSTS),
+        "cllr": metrics.cllr(bonafide, spoof),
+        "per_attack_eer_pct": {attack: 100 * rate for attack, rate in by_attack.items()},
+        "warnings": warnings,
+    }
+
+
+def asv_figures(trials: ScoredTrials, p_target: float) -> Figures:
+    """A verifier's figures on target and nontarget trials."""
+    target, nontarget = trials.of(TARGET), trials.of(NONTARGET)
+    warnings = trials.warnings + _doubts(target, nontarget, TARGET)
+    if spoofs := len(trials.of(SPOOF)):
+        warnings.append(f"{spoofs} spoof trial(s) were left out; 'asvadv score sasv' counts them")
+    return {
+        "trials": {TARGET: len(target), NONTARGET: len(nontarget)},
+        **_eer(target, nontarget),
+        "min_dcf": metrics.min_dcf(target, nontarget, p_target=p_target),
+        "p_target": p_target,
+        "warnings": warnings,
+    }
+
+
+def sasv_figures(trials: ScoredTrials, cm_scores: Floats | None = None) -> Figures:
+    """A spoofing-aware verifier's figures; t-DCF is None without its countermeasure's scores."""
+    target, nontarget, spoof = map(trials.of, SASV.classes)
+    impostors = np.concatenate([nontarget, spoof])
+    warnings = trials.warnings + _doubts(target, impostors, TARGET)
+    tandem = None
+    if cm_scores is not None:
+        is_spoof = trials.labels == SPOOF
+        costs = tandem_costs(cm_scores[~is_spoof], cm_scores[is_spoof], _ASVSPOOF5_ASV, warnings)
+        tandem = costs["min_tdcf_revised"]
+    return {
+        "trials": {TARGET: len(target), NONTARGET: len(nontarget), SPOOF: len(spoof)},
+        "a_dcf": metrics.a_dcf(target, nontarget, spoof),
+        "min_tdcf_revised": tandem,
+        "sasv_eer_pct": 100 * metrics.eer(target, impostors)[0],
+        "sv_eer_pct": 100 * metrics.eer(target, nontarget)[0],
+        "spf_eer_pct": 100 * metrics.eer(target, spoof)[0],
+        "warnings": warnings,
+    }
+
+
+def _eer(positives: Floats, negatives: Floats) -> Figures:
+    rate, threshold = metrics.eer(positives, negatives)
+    return {"eer_pct": 100 * rate, "eer_threshold": threshold}
+
+
+def _doubts(positives: Floats, negatives: Floats, high_class: str) -> list[str]:
+    doubts = []
+    rate = metrics.eer(positives, negatives)[0]
+    if rate > 0.5 and (negated := metrics.eer(-positives, -negatives)[0]) < 0.5:
+        doubts.append(
+            f"the scores seem to have the opposite sign: {high_class} trials should score high; "
+            f"with --negate the EER is {100 * negated:.2f} %"
+        )
+    _, counts = np.unique(np.concatenate([positives, negatives]), return_counts=True)
+    kindest = metrics.eer(np.nextafter(positives, np.inf), negatives)[0]
+    crowded = counts.max() > max(1, _MOST_SHARE_OF_ONE_SCORE * counts.sum())
+    if crowded or rate - kindest > _MOST_EER_FROM_TIES:
+        doubts.append(
+            f"heavy ties: {counts.sum()} trials have {len(counts)} distinct score(s). As in the "
+            f"official code, ties count against the system; in its favour, the EER would be "
+            f"{100 * kindest:.2f} %. Were the scores rounded, saturated or made into decisions?"
+        )
+    return doubts
