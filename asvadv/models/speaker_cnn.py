@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from asvadv.errors import AsvadvError
 from asvadv.features import LogMel
+from asvadv.models.folding import fold
 from asvadv.padding import absolute_lengths, length_mask
 
 # (channels, padding, max-pool after) of layers 2 to 8.
@@ -80,15 +81,6 @@ def _clear_padding(hidden: Tensor, frames: Tensor | None) -> Tensor:
     return hidden * length_mask(frames, hidden.shape[-1])[:, None, None].to(hidden.dtype)
 
 
-def _fold(conv: nn.Conv2d, norm: nn.BatchNorm2d) -> tuple[Tensor, Tensor]:
-    """Weight and bias of one convolution equal to ``conv`` then ``norm`` in eval mode."""
-    assert conv.bias is not None
-    assert norm.running_mean is not None and norm.running_var is not None
-    gain = norm.weight * torch.rsqrt(norm.running_var + norm.eps)
-    weight = conv.weight * gain[:, None, None, None]
-    return weight, (conv.bias - norm.running_mean) * gain + norm.bias
-
-
 class _Smoother(nn.Module):
     """Layer 1: a one-channel 5x5 convolution over bands and time, and BatchNorm.
 
@@ -109,7 +101,7 @@ class _Smoother(nn.Module):
     def forward(self, hidden: Tensor) -> Tensor:
         weight, bias = self.conv.weight, self.conv.bias
         if not self.norm.training:
-            weight, bias = _fold(self.conv, self.norm)
+            weight, bias = fold(self.conv, self.norm)
         assert bias is not None
         banded = (self.bands @ weight[0, 0]).unsqueeze(2)
         hidden = F.conv2d(hidden, banded, bias.repeat(len(banded)), padding=(0, 2))
@@ -132,7 +124,7 @@ class _Block(nn.Module):
         if self.norm.training:
             hidden = self.norm(self.conv(hidden))
         else:
-            hidden = F.conv2d(hidden, *_fold(self.conv, self.norm), padding=self.conv.padding)
+            hidden = F.conv2d(hidden, *fold(self.conv, self.norm), padding=self.conv.padding)
         if self.pool:
             hidden = F.max_pool2d(hidden, (1, 2))
         if frames is not None:

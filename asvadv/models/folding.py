@@ -1,0 +1,27 @@
+"""BatchNorm folded into its convolution in eval mode, where an attack spends its time."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+
+def fold(conv: nn.Conv2d, norm: nn.BatchNorm2d) -> tuple[Tensor, Tensor]:
+    """Weight and bias of one convolution equal to ``conv`` then ``norm`` in eval mode."""
+    assert norm.running_mean is not None and norm.running_var is not None
+    gain = norm.weight * torch.rsqrt(norm.running_var + norm.eps)
+    shift = -norm.running_mean if conv.bias is None else conv.bias - norm.running_mean
+    return conv.weight * gain[:, None, None, None], shift * gain + norm.bias
+
+
+class NormalizedConv2d(nn.Module):
+    """A square, same-padded convolution and its BatchNorm."""
+
+    def __init__(self, inputs: int, outputs: int, kernel: int, stride: int = 1) -> None:
+        super().__init__()
+        self.conv = nn.Conv2d(inputs, outputs, kernel, stride, kernel // 2, bias=False)
+        self.norm = nn.BatchNorm2d(outputs)
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        if self.norm.training:
+            return self.norm(self.conv(hidden))
+        return F.conv2d(hidden, *fold(self.conv, self.norm), self.conv.stride, self.conv.padding)
