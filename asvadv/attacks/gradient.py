@@ -64,6 +64,9 @@ class GradientAttack:
         the other examples only. It is faster and never weaker for measuring accuracy. Leave
         it off for training and for transfer, which need the full perturbation. The model
         must then accept any subset of the batch.
+    only_improving : bool
+        Keep a step only for the examples whose objective it raises (Wu 2020, Algorithm 1).
+        Without momentum or chance, the first step that fails an example is also its last.
 
     Example
     -------
@@ -92,6 +95,7 @@ class GradientAttack:
         momentum: float = 0.0,
         bounds: Sequence[float] | Mapping[str, Sequence[float]] | None = None,
         stop_when_fooled: bool = False,
+        only_improving: bool = False,
     ) -> None:
         self.eps = eps
         self.steps = steps
@@ -105,6 +109,7 @@ class GradientAttack:
         self.momentum = momentum
         self.bounds = bounds
         self.stop_when_fooled = stop_when_fooled
+        self.only_improving = only_improving
         self._check_settings()
 
     def replace(self, **settings: Any) -> "GradientAttack":
@@ -125,7 +130,7 @@ class GradientAttack:
         ``lengths`` are relative, as in SpeechBrain. Padding is never changed, and a model
         with an argument named ``lengths``, ``wav_lens``, ``wav_len`` or ``lens`` gets them.
         """
-        if self.restarts > 1 or self.stop_when_fooled:
+        if self.restarts > 1 or self.stop_when_fooled or self.only_improving:
             return self.run(model, inputs, labels, lengths).adversarial
         with self._set_up(model, inputs, labels, lengths) as (problem, budgets):
             points = self._ascent().last_point(problem, self._start(problem, budgets, None))
@@ -207,7 +212,7 @@ class GradientAttack:
         return min(1.0, 2.5 / self.steps)
 
     def _ascent(self) -> Ascent:
-        return Ascent(self.objective, self.steps, self.momentum)
+        return Ascent(self.objective, self.steps, self.momentum, self.only_improving)
 
     def _clean_candidates(self, problem: Problem, budgets: dict[str, Budget]) -> Candidates:
         logits = problem.goal.clean_logits

@@ -48,12 +48,16 @@ class Candidates:
     def best_of(self, other: "Candidates") -> "Candidates":
         """Per example: a point that fools the model, then the higher objective."""
         wins = torch.where(other.fooled == self.fooled, other.value > self.value, other.fooled)
+        return self.mixed(other, wins)
+
+    def mixed(self, other: "Candidates", wins: Tensor) -> "Candidates":
+        """``other``'s examples where ``wins`` is true, and these elsewhere."""
         points = {
             name: torch.where(along_batch(wins, point), other.points[name], point)
             for name, point in self.points.items()
         }
-        value = torch.where(wins, other.value, self.value)
-        return Candidates(points, self.fooled | other.fooled, value)
+        fooled = torch.where(wins, other.fooled, self.fooled)
+        return Candidates(points, fooled, torch.where(wins, other.value, self.value))
 
     def with_rows(self, rows: Tensor, source: "Candidates", chosen: Tensor) -> "Candidates":
         """A copy whose ``rows[chosen]`` hold the ``chosen`` examples of ``source``."""
@@ -66,17 +70,40 @@ class Candidates:
 
 
 @dataclass
+class Probe:
+    """Where the walkers stand, and the gradient there unless no step follows."""
+
+    found: Candidates
+    gradients: list[Tensor]
+
+    def select(self, rows: Tensor) -> "Probe":
+        points = {name: point[rows] for name, point in self.found.points.items()}
+        found = Candidates(points, self.found.fooled[rows], self.found.value[rows])
+        return Probe(found, [gradient[rows] for gradient in self.gradients])
+
+    def unless_better(self, later: "Probe") -> "Probe":
+        """Per example: ``later`` if its objective is higher, else this."""
+        gains = later.found.value > self.found.value
+        gradients = [
+            torch.where(along_batch(gains, new), new, old)
+            for new, old in zip(later.gradients, self.gradients, strict=False)
+        ]
+        return Probe(self.found.mixed(later.found, gains), gradients)
+
+
+@dataclass
 class Ascent:
     """Gradient ascent on an objective, from given starting points."""
 
     objective: Objective
     steps: int
     momentum: float
+    only_improving: bool
 
     def last_point(self, problem: Problem, walkers: dict[str, Walker]) -> dict[str, Tensor]:
         """Take every step, and spend nothing on judging where it led."""
         for step in range(self.steps):
-            self._advance(walkers, self._probe(problem, walkers, step, True)[1])
+            self._advance(walkers, self._probe(problem, walkers, step, True))
         return {name: walker.point for name, walker in walkers.items()}
 
     def milestones(
@@ -95,6 +122,7 @@ class Ascent:
         rows = torch.arange(len(settled.fooled), device=settled.fooled.device)
         standing = ~settled.fooled if stop_when_fooled else torch.ones_like(settled.fooled)
         last = max(at)
+        kept: Probe | None = None
         for step in range(last + 1):
             if not standing.any():
                 yield from ((later, settled) for later in at if later >= step)
@@ -102,23 +130,28 @@ class Ascent:
             if not self.objective.compares_batch and not standing.all():
                 problem = problem.select(standing)
                 walkers = {name: walker.select(standing) for name, walker in walkers.items()}
+                kept = kept.select(standing) if kept else None
                 rows, standing = rows[standing], standing[standing]
-            here, gradients = self._probe(problem, walkers, step, step < last)
+            probe = self._probe(problem, walkers, step, step < last)
+            if self.only_improving:
+                probe = kept = kept.unless_better(probe) if kept else probe
+            here = probe.found
             if step in at:
                 yield step, settled.with_rows(rows, here, standing)
             if stop_when_fooled and (fallen := standing & here.fooled).any():
                 settled = settled.with_rows(rows, here, fallen)
                 standing = standing & ~fallen
             if step < last:
-                self._advance(walkers, gradients)
+                self._advance(walkers, probe)
 
-    def _advance(self, walkers: dict[str, Walker], gradients: Sequence[Tensor]) -> None:
-        for walker, gradient in zip(walkers.values(), gradients, strict=True):
+    def _advance(self, walkers: dict[str, Walker], probe: Probe) -> None:
+        for (name, walker), gradient in zip(walkers.items(), probe.gradients, strict=True):
+            walker.point = probe.found.points[name]
             walker.advance(gradient, self.momentum)
 
     def _probe(
         self, problem: Problem, walkers: dict[str, Walker], step: int, needs_gradient: bool
-    ) -> tuple[Candidates, list[Tensor]]:
+    ) -> Probe:
         points = {name: walker.point for name, walker in walkers.items()}
         leaves = {name: p.detach().requires_grad_(needs_gradient) for name, p in points.items()}
         gradients = []
@@ -140,7 +173,7 @@ class Ascent:
                     RuntimeWarning,
                     stacklevel=2,
                 )
-        return Candidates(points, fooled, value.detach()), gradients
+        return Probe(Candidates(points, fooled, value.detach()), gradients)
 
 
 def _gradients(total: Tensor, leaves: dict[str, Tensor]) -> list[Tensor]:
