@@ -30,8 +30,10 @@ run_job() {
   done
   mkdir -p "$(dirname "$log")"
   printf '#%s\n# Started %s\n' "$(printf ' %q' "${words[@]}")" "$(date)" >>"$log"
-  # shellcheck disable=SC2094  # both append
-  "${words[@]}" 3>&2 2>>"$log" | tee -a "$log" || status=$?
+  # Errors join the log afterwards: written at once, they could overtake tee and not come last.
+  "${words[@]}" 3>&2 2>>"$log.err" | tee -a "$log" || status=$?
+  cat -- "$log.err" >>"$log"
+  rm -- "$log.err"
   if ((status)); then
     if ((status > 128)); then
       echo "asvadv: error: stopped by signal $((status - 128)) (log: $log)" >&2
