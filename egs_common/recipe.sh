@@ -2,7 +2,7 @@
 # What every run.sh shares. Declare the recipe's own options, then: source recipe.sh "$@"
 
 preset=mini      ## mini (synthetic, minutes), small (real data, an hour on 2 cores) or paper
-data_root=       ## the corpus, or a part of it; without it, db.sh says where, or stage 0 fetches it
+data_root=       ## the corpus, or a part of it; without it, db.sh says where, or else see stage 0
 exp_dir=         ## where everything is written (default: exp/PRESET beside run.sh)
 download_dir=    ## where stage 0 downloads to (default: downloads beside run.sh)
 stage=0          ## first stage to run
@@ -86,11 +86,11 @@ step() {
   "${cmd[@]}" JOB=1:1 "$exp_dir/log/$1.JOB.log" "${step_command[@]}" "$@"
 }
 
-# step_for_each SYSTEMS KEY: the same for each system, in up to --nj jobs.
+# step_for_each SYSTEMS KEY [FLAG...]: the same for each system, in up to --nj jobs.
 step_for_each() {
   local names jobs
   read -ra names <<<"${1//,/ }"
   jobs=$((nj < ${#names[@]} ? nj : ${#names[@]}))
   "${cmd[@]}" "JOB=1:$jobs" "$exp_dir/log/$2.JOB.log" \
-    "${step_command[@]}" "--systems=$1" --each-system --job JOB --jobs "$jobs" "$2"
+    "${step_command[@]}" "--systems=$1" --each-system --job JOB --jobs "$jobs" "${@:2}"
 }

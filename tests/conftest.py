@@ -1,4 +1,5 @@
 import os
+import subprocess
 import sys
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
@@ -61,6 +62,34 @@ def data_dir(tmp_path):
     for name, text in tables.items():
         (folder / name).write_text(text)
     return folder
+
+
+@pytest.fixture(scope="session")
+def run_sh(repo, tmp_path_factory):
+    """Makes a function that calls a recipe as users do, from another directory."""
+
+    def for_recipe(name):
+        def start(*arguments):
+            return subprocess.Popen(
+                [repo / "recipes" / name / "run.sh", "--ngpu", "0", *arguments],
+                cwd=tmp_path_factory.getbasetemp(),
+                env=os.environ | {"ASVADV_PYTHON": sys.executable, name.upper(): ""},
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                text=True,
+                start_new_session=True,
+            )
+
+        def run(*arguments, fails=False):
+            with start(*arguments) as process:
+                output = process.stdout.read()
+            assert bool(process.returncode) == fails, output
+            return output
+
+        run.start = start
+        return run
+
+    return for_recipe
 
 
 class MirrorHandler(BaseHTTPRequestHandler):

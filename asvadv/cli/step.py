@@ -29,6 +29,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--device", choices=("auto", "cpu", "cuda"), default="auto")
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--each-system", action="store_true", help="run once for each system")
+    parser.add_argument(
+        "--origins", action="store_true", help="for a system with start_from, take that system"
+    )
     parser.add_argument("--job", type=int, default=1, help="take this job's share of the systems")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--always", action="store_true", help="run even if finished")
@@ -55,6 +58,9 @@ def _run(arguments: argparse.Namespace) -> None:
     )
     names = [arguments.step]
     if arguments.each_system:
+        if arguments.origins:
+            origins = (settings.resolved(s).get("start_from") or s for s in systems)
+            systems = tuple(dict.fromkeys(origins))
         share = systems[arguments.job - 1 :: arguments.jobs]
         names = [f"{arguments.step}/{system}" for system in share]
     with contextlib.ExitStack() as stack:

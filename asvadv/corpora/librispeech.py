@@ -11,12 +11,12 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
+from asvadv.corpora import SYNTHETIC_MARK
 from asvadv.corpora.download import download, extract
 from asvadv.data import SAMPLE_RATE, Utterance
 from asvadv.errors import AsvadvError, some_of, suggest
 from asvadv.files import replacing, walk_visible
 
-SYNTHETIC_MARK = "SYNTHETIC.TXT"
 _MD5 = {
     "dev-clean": "42e2234ba48799c1f50f24a7926300a1",
     "dev-other": "c8d0bcc9cca99d4f8b62fcc847357931",

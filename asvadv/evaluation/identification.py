@@ -1,7 +1,6 @@
 """Attacking a speaker classifier over a data dir."""
 
 import math
-import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,23 +15,9 @@ from asvadv.attacks.victim import as_logits, length_argument
 from asvadv.data import DataDir
 from asvadv.data.datasets import make_dataset
 from asvadv.errors import AsvadvError
+from asvadv.evaluation.batches import Batch, single_eps
 from asvadv.evaluation.outcomes import CLEAN, Outcome
 from asvadv.evaluation.saved_audio import AudioSaver
-from asvadv.padding import absolute_lengths
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Whole utterances, padded."""
-
-    ids: list[str]
-    wavs: Tensor
-    lengths: Tensor
-    labels: Tensor
-
-    def unpadded(self, wavs: Tensor) -> list[Tensor]:
-        counts = absolute_lengths(self.lengths, wavs).tolist()
-        return [row[:count] for row, count in zip(wavs, counts, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -64,9 +49,7 @@ class Condition:
 
     @property
     def eps(self) -> float:
-        if not isinstance(self.attack.eps, int | float):
-            raise AsvadvError(f"a table needs eps to be one number, not {self.attack.eps!r}")
-        return float(self.attack.eps)
+        return single_eps(self.attack)
 
 
 def conditions(
@@ -112,10 +95,9 @@ class Bench:
             )
 
     def trace(self, system: Classifier, batch: Batch, run: Condition) -> dict[int, AttackResult]:
-        """Attack a batch. A random start depends on the seed and the utterance alone."""
-        seeds = [zlib.crc32(f"{self.seed} {key}".encode()) for key in batch.ids]
+        seeds = batch.seeds(self.seed)
         return run.attack.trace(
-            system.model, batch.wavs, batch.labels, batch.lengths, at=list(run.names), seeds=seeds
+            system.model, batch.inputs, batch.labels, batch.lengths, at=list(run.names), seeds=seeds
         )
 
     def white_box(
@@ -125,7 +107,7 @@ class Bench:
         runs = [Condition(run.attack.replace(stop_when_fooled=True), run.names) for run in runs]
         outcomes = []
         for batch in self.batches(system):
-            clean = system.predict(batch.wavs, batch.lengths) == batch.labels
+            clean = system.predict(batch.inputs, batch.lengths) == batch.labels
             for key, hit in zip(batch.ids, clean.tolist(), strict=True):
                 outcomes.append(Outcome(system.name, CLEAN, 0.0, 0, key, hit, hit))
             for run in runs:
@@ -145,7 +127,7 @@ class Bench:
         outcomes: list[Outcome] = []
         for batch in self.batches(source, *targets):
             clean = [
-                target.predict(batch.wavs, batch.lengths) == batch.labels for target in targets
+                target.predict(batch.inputs, batch.lengths) == batch.labels for target in targets
             ]
             for run in runs:
                 for steps, result in self.trace(source, batch, run).items():

@@ -13,6 +13,7 @@ from asvadv.metrics import paired_difference_interval, wilson_interval
 
 Row = dict[str, Any]
 CLEAN = "none"
+NO_DEFENSE = "none"
 WORST_CASE = "worst_case"
 ACCURACY = "accuracy_pct"
 _FORMAT = 1
@@ -42,6 +43,9 @@ def write_outcomes(folder: Path, outcomes: Iterable[Outcome]) -> None:
 
 
 def read_outcomes(folder: Path) -> list[Outcome]:
+    """The outcomes in a job's folder; a job that keeps none has none."""
+    if not (folder / _FILE).exists():
+        return []
     return [Outcome(**fields) for fields in read_json(folder / _FILE, _FORMAT)["outcomes"]]
 
 
@@ -78,14 +82,20 @@ def difference_rows(outcomes: Iterable[Outcome], reference: str) -> list[Row]:
     return rows
 
 
-def budget_warnings(outcomes: Iterable[Outcome]) -> list[str]:
+def budget_warnings(budgets: Iterable[float]) -> list[str]:
     """A sentence for each budget that 16-bit audio cannot carry."""
     return [
         f"eps {eps:g} is below one 16-bit step (1/32768): its figures hold for float audio, "
         "and saving as 16-bit would erase the perturbation."
-        for eps in sorted({outcome.eps for outcome in outcomes})
+        for eps in sorted(set(budgets))
         if 0 < eps < _PCM_STEP
     ]
+
+
+def percentage(value: float, n: int, interval: Sequence[float]) -> Row:
+    """The part of a row that gives a fraction and its interval."""
+    edges = [round(100 * edge, 4) for edge in interval]
+    return {"value": round(100 * value, 4), "n": n, "ci95": edges}
 
 
 def _grouped(outcomes: Iterable[Outcome]) -> dict[tuple[str, str, float], list[Outcome]]:
@@ -99,12 +109,10 @@ def _row(about: Outcome, metric: str, value: float, n: int, interval: Sequence[f
     return {
         "system": about.system,
         "attack": about.attack,
-        "defense": "none",
+        "defense": NO_DEFENSE,
         "eps": about.eps,
         "metric": metric,
-        "value": round(100 * value, 4),
-        "n": n,
-        "ci95": [round(100 * edge, 4) for edge in interval],
+        **percentage(value, n, interval),
     }
 
 

@@ -1,13 +1,14 @@
 """Views of one run or several, laid out as tables."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import product
 from pathlib import Path
 from typing import Any
 
-from asvadv.evaluation.outcomes import CLEAN, Row
-from asvadv.report.results import COLUMN_KEYS, Results, figure_key
+from asvadv.evaluation.outcomes import CLEAN, NO_DEFENSE, Row
+from asvadv.report.results import COLUMN_KEYS, Results
 
 Runs = Mapping[Path, Results]
 
@@ -49,18 +50,12 @@ def lay_out(runs: Runs) -> list[Table]:
             by_title.setdefault(view["title"], []).append((path, view))
     tables = []
     for title, views in by_title.items():
-        keys = (
-            tuple(map(column.get, COLUMN_KEYS)) for _, view in views for column in view["columns"]
-        )
+        keys = (_column_key(column) for _, view in views for column in view["columns"])
         columns = list(dict.fromkeys(keys))
         first = views[0][1]
         table = Table(title, first.get("note", ""), first.get("x"), _headings(columns))
         for path, view in views:
-            rows = {figure_key(row): row for row in runs[path].rows}
-            for system in view["systems"]:
-                cells = [rows.get((system, *column)) for column in columns]
-                paper = [view.get("paper", {}).get(system, {}).get(column[0]) for column in columns]
-                table.lines.append(Line(labels[path] + system, cells, paper))
+            table.lines += _lines(labels[path], view, runs[path].rows, columns)
         tables.append(table)
     return tables
 
@@ -68,7 +63,25 @@ def lay_out(runs: Runs) -> list[Table]:
 def format_value(row: Row | None) -> str:
     if row is None:
         return "-"
-    return f"{row['value']:.1f}" if row["metric"].endswith("_pct") else f"{row['value']:.4g}"
+    return f"{row['value']:.1f}" if row["metric"].endswith("_pct") else f"{row['value']:.4f}"
+
+
+def _column_key(column: Mapping[str, Any]) -> tuple[Any, ...]:
+    return tuple(map({"defense": NO_DEFENSE, **column}.get, COLUMN_KEYS))
+
+
+def _lines(
+    label: str, view: Mapping[str, Any], rows: Sequence[Row], columns: Sequence[tuple[Any, ...]]
+) -> Iterator[Line]:
+    """A line for each system or, if the view lists ``defenses``, for each system and defence."""
+    by_key = {(row["system"], *_column_key(row)): row for row in rows}
+    for system, defense in product(view["systems"], view.get("defenses", [None])):
+        name = system if defense in (None, NO_DEFENSE) else f"{system} + {defense}"
+        cells = [
+            by_key.get((system, attack, defense or own, *rest)) for attack, own, *rest in columns
+        ]
+        paper = [view.get("paper", {}).get(name, {}).get(column[0]) for column in columns]
+        yield Line(label + name, cells, paper)
 
 
 def _default_views(rows: Sequence[Row]) -> list[dict[str, Any]]:
@@ -82,14 +95,13 @@ def _default_views(rows: Sequence[Row]) -> list[dict[str, Any]]:
 
 def _headings(columns: Sequence[tuple[Any, ...]]) -> list[str]:
     """Name each column by as much as tells it from the others."""
-    budgets = {eps for attack, _, eps, _ in columns if attack != CLEAN}
     attacks = {attack for attack, *_ in columns if attack != CLEAN}
     headings = []
     for attack, defense, eps, _ in columns:
         parts = ["clean" if attack == CLEAN else attack]
-        if attack != CLEAN and len(budgets) > 1:
-            parts = [*(parts if len(attacks) > 1 else []), f"eps {eps}"]
-        if defense not in (None, "none"):
+        if attack != CLEAN and len({each[2] for each in columns if each[0] == attack}) > 1:
+            parts = [*(parts if len(attacks) > 1 else []), f"eps {eps or 0:.4g}"]
+        if defense not in (None, NO_DEFENSE):
             parts.append(f"+ {defense}")
         headings.append(" ".join(parts))
     return headings

@@ -3,9 +3,10 @@
 from collections.abc import Mapping, Sequence
 
 import torch
+from torch import Tensor
 
 from asvadv.attacks import GradientAttack
-from asvadv.data import DataDir, read_audio, write_audio
+from asvadv.data import DataDir
 from asvadv.evaluation.identification import Bench, Classifier, conditions
 from asvadv.evaluation.masking import check_masking, masking_warnings
 from asvadv.evaluation.outcomes import (
@@ -19,6 +20,7 @@ from asvadv.evaluation.outcomes import (
 from asvadv.evaluation.saved_audio import AudioSaver
 from asvadv.experiment.jobs import Job
 from asvadv.report.results import Results
+from asvadv.steps.examples import save_example
 from asvadv.steps.runtime import choose_device
 from asvadv.steps.training import load_classifier
 
@@ -86,30 +88,23 @@ def masking_checks(
 
 
 def listening_examples(job: Job, attacks: Attacks, steps: int, utterances: int, seed: int) -> None:
-    """Attack the shortest test utterances in full, and judge the files as they were saved."""
+    """Attack the shortest test utterances in full."""
     data = DataDir.read(job.input("data") / "test")
     shortest = sorted(data, key=lambda utterance: data.seconds(utterance.id))[:utterances]
     bench = Bench(DataDir(shortest), batch_size=1, seed=seed)
     system = _system(job, job.system)
+
+    def answer(wavs: Tensor) -> str:
+        whole = torch.ones(1, device=system.device)
+        return system.speakers[system.predict(wavs.to(system.device), whole)]
+
     examples = []
     for number, batch in enumerate(bench.batches(system), start=1):
         for run in conditions(attacks, [steps]):
             [(count, result)] = bench.trace(system, batch, run).items()
-            example = {
-                "system": system.name,
-                "utterance": batch.ids[0],
-                "speaker": data[batch.ids[0]].speaker,
-                "attack": run.names[count],
-                "eps": run.eps,
-                "snr_db": round(result.snr_db.item(), 1) if result.snr_db.isfinite() else None,
-            }
-            for kind, wavs in ("clean", batch.wavs), ("adversarial", result.adversarial):
-                name = f"{number}.{run.names[count]}.{kind}.wav"
-                write_audio(job.folder / name, wavs[0].cpu().numpy())
-                saved = torch.from_numpy(read_audio(job.folder / name))[None].to(system.device)
-                example[f"{kind}_audio"] = f"{job.name}/{name}"
-                example[f"{kind}_answer"] = system.speakers[system.predict(saved, batch.lengths)]
-            examples.append(example)
+            speaker = data[batch.ids[0]].speaker
+            about = {"speaker": speaker, "attack": run.names[count], "eps": run.eps}
+            examples.append(save_example(job, number, about, batch, result, answer))
     Results(examples=examples).write(job.folder)
 
 
@@ -124,4 +119,5 @@ def _system(job: Job, name: str) -> Classifier:
 
 def _results(job: Job, outcomes: Sequence[Outcome]) -> Results:
     write_outcomes(job.folder, outcomes)
-    return Results(rows=accuracy_rows(outcomes), warnings=budget_warnings(outcomes))
+    warnings = budget_warnings(outcome.eps for outcome in outcomes)
+    return Results(rows=accuracy_rows(outcomes), warnings=warnings)

@@ -1,16 +1,14 @@
 """From LibriSpeech's release to data dirs."""
 
-from dataclasses import replace
 from itertools import accumulate
 from pathlib import Path
 
-from asvadv.corpora import librispeech
-from asvadv.data import DataDir, Utterance
-from asvadv.data.validate import check_audio
+from asvadv.corpora import SYNTHETIC_MARK, librispeech
+from asvadv.data import DataDir
 from asvadv.errors import AsvadvError, some_of
 from asvadv.experiment.jobs import Job
 from asvadv.files import read_text, write_text
-from asvadv.report.results import Results
+from asvadv.steps.preparing import describe_data, with_durations
 
 __all__ = ["download", "prepare", "synthesize"]
 
@@ -57,7 +55,7 @@ def prepare(
             f"{root}: identification needs two speakers, and one with two utterances; "
             f"found {speakers} speaker(s) and {len(chosen)} utterance(s)"
         )
-    train, test = _with_durations(job, [train, test], min_seconds)
+    train, test = with_durations(job, [train, test], min_seconds)
     held_out = len(test)
     if max_test_minutes:
         totals = accumulate(utterance.duration or 0 for utterance in test)
@@ -65,20 +63,14 @@ def prepare(
     DataDir(train).write(job.folder / "train")
     DataDir(test).write(job.folder / "test")
 
-    synthetic = any(root.glob(f"**/{librispeech.SYNTHETIC_MARK}"))
+    synthetic = any(root.glob(f"**/{SYNTHETIC_MARK}"))
     subsets = sorted({Path(u.audio).parent.parent.parent.name for u in chosen})
     name = "SYNTHETIC voices" if synthetic else f"LibriSpeech {some_of(subsets, 7)}"
     description = (
         f"{name}: {_part(speakers, available)} speakers, {len(train)} training utterances and "
         f"{_part(len(test), held_out)} {'development' if dev_share else 'test'} utterances"
     )
-    warnings = []
-    if synthetic:
-        warnings.append("The data is synthetic: these figures say nothing about real speech.")
-    if dev_share:
-        warnings.append("These figures are on development utterances, not on the test set.")
-    job.say(description)
-    Results(data=description, warnings=warnings).write(job.folder)
+    describe_data(job, description, synthetic, bool(dev_share))
 
 
 def _corpus_root(job: Job, subset: str | None) -> Path:
@@ -91,19 +83,6 @@ def _corpus_root(job: Job, subset: str | None) -> Path:
     root = librispeech.find_subset(root, subset) if subset else root
     job.watch(root)
     return root
-
-
-def _with_durations(job: Job, parts: list[list[Utterance]], least: float) -> list[list[Utterance]]:
-    everything = DataDir(utterance for part in parts for utterance in part)
-    check = check_audio(everything, everything, least, job.options.workers)
-    if check.problems:
-        listing = job.folder / "unusable.txt"
-        write_text(listing, "\n".join(check.problems) + "\n")
-        raise AsvadvError(
-            f"{len(check.problems)} recording(s) cannot be used; mend or remove those in "
-            f"{listing}. The first: {check.problems[0]}"
-        )
-    return [[replace(u, duration=check.durations[u.id]) for u in part] for part in parts]
 
 
 def _part(used: int, available: int) -> str:

@@ -8,6 +8,8 @@ from typing import Any
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.outcomes import (
     CLEAN,
+    NO_DEFENSE,
+    Outcome,
     Row,
     accuracy_rows,
     difference_rows,
@@ -31,21 +33,23 @@ def write_report(job: Job, title: str, eps: float, sections: Sequence[Mapping[st
     results = Results(title=title, data=data.data, warnings=data.warnings)
     selected = job.systems()
     sources = [
-        _folders(job, section["step"], section.get("systems", selected), results)
+        [
+            folder
+            for step in _listed(section["step"])
+            for folder in _folders(job, step, section.get("systems", selected), results)
+        ]
         for section in sections
     ]
     parts = {folder: Results.read(folder) for folder in dict.fromkeys(chain(*sources))}
-    outcomes = {folder: read_outcomes(folder) if parts[folder].rows else [] for folder in parts}
+    outcomes = {folder: read_outcomes(folder) for folder in parts}
     worst = worst_case((o for found in outcomes.values() for o in found), eps)
     for section, folders in zip(sections, sources, strict=True):
         for folder in folders:
             results.absorb(parts[folder])
-        shown = [outcome for folder in folders for outcome in outcomes[folder]]
-        if section.get("worst_case"):
-            systems = {outcome.system for outcome in shown}
-            shown += [outcome for outcome in worst if outcome.system in systems]
-        reference = section.get("compare_with")
-        rows = difference_rows(shown, reference) if reference else accuracy_rows(shown)
+        if "rows" in section:
+            rows = [r for f in folders for r in parts[f].rows if _matches(r, section["rows"])]
+        else:
+            rows = _from_outcomes(section, [o for f in folders for o in outcomes[f]], worst)
         results.absorb(Results(rows=rows))
         if rows and "title" in section:
             results.views.append(_view(section, rows, section.get("systems", selected)))
@@ -55,6 +59,24 @@ def write_report(job: Job, title: str, eps: float, sections: Sequence[Mapping[st
     results.write(exp_dir)
     write_page(exp_dir / "report.html", {exp_dir: results})
     print(as_text({exp_dir: results}))
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _matches(row: Row, wanted: Mapping[str, Any]) -> bool:
+    return all(row.get(key, value) == value for key, value in wanted.items())
+
+
+def _from_outcomes(
+    section: Mapping[str, Any], shown: list[Outcome], worst: Sequence[Outcome]
+) -> list[Row]:
+    if section.get("worst_case"):
+        systems = {outcome.system for outcome in shown}
+        shown = [*shown, *(outcome for outcome in worst if outcome.system in systems)]
+    reference = section.get("compare_with")
+    return difference_rows(shown, reference) if reference else accuracy_rows(shown)
 
 
 def _folders(job: Job, step: str, systems: Sequence[str], results: Results) -> list[Path]:
@@ -76,13 +98,17 @@ def _view(
     section: Mapping[str, Any], rows: Sequence[Row], systems: Sequence[str]
 ) -> dict[str, Any]:
     shown = section.get("attacks")
+    # Each defence gets a line of its own, so that the attacks on it stand side by side.
+    defenses = list(dict.fromkeys(row["defense"] for row in rows))
+    keys = [key for key in COLUMN_KEYS if key != "defense" or defenses == [NO_DEFENSE]]
     columns = {
-        tuple(row[key] for key in COLUMN_KEYS): {key: row[key] for key in COLUMN_KEYS}
+        tuple(row[key] for key in keys): {key: row[key] for key in keys}
         for row in rows
         if shown is None or row["attack"] in shown
     }
     return {
         **{key: section[key] for key in _DISPLAY_KEYS if key in section},
         "systems": [system for system in systems if any(row["system"] == system for row in rows)],
+        **({} if "defense" in keys else {"defenses": defenses}),
         "columns": sorted(columns.values(), key=lambda column: column["attack"] != CLEAN),
     }

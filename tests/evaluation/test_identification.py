@@ -50,7 +50,7 @@ def test_saved_audio_gives_the_reported_figures_even_below_one_16_bit_step(bench
     reread = Bench(DataDir.read(tmp_path / "fgsm_eps1e-05")).white_box(model, [])
     assert {o.utterance: o.correct for o in reread} == reported
     assert any(o.clean_correct and not o.correct for o in outcomes)
-    [warning] = budget_warnings(outcomes)
+    [warning] = budget_warnings(outcome.eps for outcome in outcomes)
     assert "below one 16-bit step" in warning
 
 

@@ -7,8 +7,6 @@ import os
 import re
 import shutil
 import signal
-import subprocess
-import sys
 import tarfile
 
 import pytest
@@ -27,26 +25,8 @@ SETTINGS = "--save_audio true"
 
 
 @pytest.fixture(scope="module")
-def recipe(repo, tmp_path_factory):
-    def start(*arguments):
-        return subprocess.Popen(
-            [repo / "recipes/LibriSpeech/run.sh", "--ngpu", "0", *arguments],
-            cwd=tmp_path_factory.getbasetemp(),
-            env=os.environ | {"ASVADV_PYTHON": sys.executable, "LIBRISPEECH": ""},
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            text=True,
-            start_new_session=True,
-        )
-
-    def run(*arguments, fails=False):
-        with start(*arguments) as process:
-            output = process.stdout.read()
-        assert bool(process.returncode) == fails, output
-        return output
-
-    run.start = start
-    return run
+def recipe(run_sh):
+    return run_sh("LibriSpeech")
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,68 @@
+"""Training examples for a countermeasure, with both classes equally often."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from asvadv.data.ark import Array
+from asvadv.data.datadir import DataDir
+from asvadv.data.labels import CM_CLASSES
+from asvadv.errors import AsvadvError
+
+
+class BalancedFeatures(torch.utils.data.Dataset):
+    """Items take spoof and bona fide in turn, so every batch of even size is balanced.
+
+    They hold ``feats``, the class number ``label`` and the other one, ``wrong_label``. Each
+    class is gone through in full before any of it repeats. Items depend on the seed and
+    ``set_epoch`` alone. With ``frames``, an item starts at a random frame and wraps around.
+    """
+
+    def __init__(
+        self,
+        data: DataDir,
+        features: Mapping[str, Array],
+        per_epoch: int | None = None,
+        frames: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        self._ids = [[u.id for u in data if u.label == label] for label in CM_CLASSES]
+        if not all(self._ids):
+            raise AsvadvError("training needs both bona fide and spoof utterances")
+        if any(value is not None and value < 1 for value in (per_epoch, frames)):
+            raise AsvadvError(f"cannot take {per_epoch} examples of {frames} frames an epoch")
+        self._features = features
+        self._count = per_epoch or len(data)
+        self._frames = frames
+        self._seed = seed
+        self.set_epoch(0)
+
+    def set_epoch(self, epoch: int) -> None:
+        random = np.random.default_rng([self._seed, epoch])
+        self._orders = [
+            np.concatenate(
+                [random.permutation(len(ids)) for _ in range(math.ceil(self._count / len(ids)))]
+            )
+            for ids in self._ids
+        ]
+        self._positions = random.random(self._count)
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: int) -> dict[str, Any]:
+        turn, label = divmod(index, 2)
+        key = self._ids[label][self._orders[label][turn]]
+        features = self._features[key]
+        if self._frames:
+            start = int(self._positions[index] * len(features))
+            features = features.take(range(start, start + self._frames), axis=0, mode="wrap")
+        return {
+            "id": key,
+            "feats": torch.from_numpy(features).float(),
+            "label": torch.tensor([label]),
+            "wrong_label": torch.tensor([1 - label]),
+        }

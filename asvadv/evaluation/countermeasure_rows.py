@@ -1,0 +1,103 @@
+"""A countermeasure's scores in each setting, to rows of results."""
+
+import math
+import statistics
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from asvadv.data import DataDir
+from asvadv.data.labels import BONAFIDE
+from asvadv.evaluation.countermeasure import AWARE, Scores, Setting
+from asvadv.evaluation.outcomes import ACCURACY, CLEAN, WORST_CASE, Row, percentage
+from asvadv.evaluation.scoring import tandem_costs
+from asvadv.metrics import AsvRates, eer, wilson_interval
+from asvadv.metrics.curves import Floats
+
+
+def worst_cases(found: Mapping[Setting, Scores], data: DataDir) -> dict[Setting, Scores]:
+    """For each defence, every utterance's most misleading score: clean or under any attack."""
+    eps = max(setting.eps for setting in found)
+    worst: dict[Setting, Scores] = {}
+    for setting, scores in found.items():
+        kept = worst.setdefault(Setting(WORST_CASE, setting.defense, eps), Scores()).score
+        for key, score in scores.score.items():
+            worse = min if data[key].label == BONAFIDE else max
+            kept[key] = worse(score, kept.get(key, score))
+    return worst
+
+
+@dataclass
+class Summary:
+    """Rows for one system on one test set."""
+
+    system: str
+    data: DataDir
+    asv: AsvRates | None
+    rows: list[Row] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def add(self, found: Mapping[Setting, Scores]) -> None:
+        is_bonafide = np.array([utterance.label == BONAFIDE for utterance in self.data])
+        scores = {
+            setting: np.array([each.score[utterance.id] for utterance in self.data])
+            for setting, each in found.items()
+        }
+        right = {setting: (values > 0) == is_bonafide for setting, values in scores.items()}
+        for setting, values in scores.items():
+            hits = right[setting]
+            figures = {
+                ACCURACY: _share(hits),
+                "spoof_accepted_pct": _share(~hits[~is_bonafide]),
+                "bonafide_rejected_pct": _share(~hits[is_bonafide]),
+                **self._threshold_free(values[is_bonafide], values[~is_bonafide], setting),
+            }
+            if setting.attack != CLEAN:
+                was_right = right[Setting(CLEAN, setting.defense)]
+                figures[ACCURACY] |= _effect(was_right, hits, found[setting])
+            about = {"system": self.system, **setting._asdict()}
+            if setting.attack == WORST_CASE:
+                del about["steps"]
+            self.rows += [{**about, "metric": name, **figure} for name, figure in figures.items()]
+            unaware = setting._replace(attack=setting.attack.removesuffix(AWARE))
+            self._compare(setting, hits, right[unaware])
+
+    def _threshold_free(self, bonafide: Floats, spoof: Floats, setting: Setting) -> dict[str, Row]:
+        rate = eer(bonafide, spoof)[0]
+        intervals = [wilson_interval(rate * n, n) for n in (len(bonafide), len(spoof))]
+        n = len(bonafide) + len(spoof)
+        figures = {"eer_pct": percentage(rate, n, np.mean(intervals, axis=0).tolist())}
+        causes: list[str] = []
+        for name, cost in tandem_costs(bonafide, spoof, self.asv, causes).items():
+            if cost is not None:
+                figures[name] = {"value": round(cost, 6), "n": n}
+        self.warnings += [f"{self._name(setting)}: {cause}." for cause in causes]
+        return figures
+
+    def _compare(self, setting: Setting, aware: np.ndarray, unaware: np.ndarray) -> None:
+        """Knowing the defence should help. Where it clearly does not, gradients mislead."""
+        if unaware.mean() < wilson_interval(int(aware.sum()), len(aware))[0]:
+            self.warnings.append(
+                f"{self._name(setting)} does worse than the attacker who is unaware: the defence "
+                "may mask its gradients, so go by worst_case."
+            )
+
+    def _name(self, setting: Setting) -> str:
+        return f"{self.system}, attack {setting.attack}, defence {setting.defense}"
+
+
+def _share(events: np.ndarray) -> Row:
+    count, n = int(events.sum()), len(events)
+    return percentage(count / n, n, wilson_interval(count, n))
+
+
+def _effect(was_right: np.ndarray, right: np.ndarray, scores: Scores) -> Row:
+    """What the attack itself did."""
+    success = round(100 * float((~right[was_right]).mean()), 4) if was_right.any() else None
+    effect: Row = {"already_wrong": int((~was_right).sum()), "attack_success_pct": success}
+    if scores.linf:
+        effect["max_linf"] = max(scores.linf.values())
+    if ratios := [ratio for ratio in scores.snr_db.values() if math.isfinite(ratio)]:
+        effect["median_snr_db"] = round(statistics.median(ratios), 2)
+    return effect

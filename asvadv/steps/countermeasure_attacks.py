@@ -1,0 +1,127 @@
+"""The experiments that attack trained countermeasures."""
+
+from collections.abc import Mapping
+from urllib.parse import quote
+
+from torch import Tensor, nn
+
+from asvadv.attacks import GradientAttack
+from asvadv.data import DataDir, FeatureStore
+from asvadv.data.labels import CM_CLASSES, SPOOF
+from asvadv.data.tables import read_table
+from asvadv.errors import AsvadvError
+from asvadv.evaluation.batches import single_eps
+from asvadv.evaluation.countermeasure import (
+    Countermeasure,
+    Scores,
+    Setting,
+    labelled_batches,
+    mislead,
+    score_settings,
+)
+from asvadv.evaluation.countermeasure_rows import Summary, worst_cases
+from asvadv.evaluation.outcomes import CLEAN, budget_warnings
+from asvadv.evaluation.saved_audio import AudioSaver
+from asvadv.evaluation.scoring import read_asv_rates
+from asvadv.experiment.jobs import Job
+from asvadv.files import write_text
+from asvadv.report.results import Results
+from asvadv.steps.countermeasure_training import load_countermeasure
+from asvadv.steps.examples import save_example
+from asvadv.steps.features import load_front_end, open_store
+from asvadv.steps.fitting import trained_settings
+from asvadv.steps.runtime import choose_device
+
+__all__ = ["attack_features", "attack_waveform", "listening_examples"]
+
+Attacks = Mapping[str, GradientAttack | None]
+Defenses = Mapping[str, nn.Module | None]
+
+
+def attack_features(
+    job: Job, attacks: Attacks, defenses: Defenses, batch_size: int, seed: int
+) -> None:
+    """Attack the stored features, unaware and aware of each defence. ``eps`` is in dB."""
+    features = open_store(job.input("features"), "test")
+    _evaluate(job, features, attacks, defenses, batch_size, seed, save_audio=False)
+
+
+def attack_waveform(
+    job: Job, attacks: Attacks, defenses: Defenses, batch_size: int, seed: int, save_audio: bool
+) -> None:
+    """The same through the front end. ``eps`` is a share of the waveform's full scale."""
+    _evaluate(job, None, attacks, defenses, batch_size, seed, save_audio)
+
+
+def listening_examples(job: Job, attack: GradientAttack, utterances: int, seed: int) -> None:
+    """Attack the waveforms of the shortest spoofs."""
+    data = DataDir.read(job.input("data") / "test")
+    spoofs = sorted((u for u in data if u.label == SPOOF), key=lambda u: data.seconds(u.id))
+    device = choose_device(job)
+    system = _system(job, from_waveform=True).to(device)
+
+    def answer(wavs: Tensor) -> str:
+        return CM_CLASSES[bool(system.score(wavs.to(device)) > 0)]
+
+    examples = []
+    batches = labelled_batches(DataDir(spoofs[:utterances]), None, 1, device)
+    for number, batch in enumerate(batches, start=1):
+        about = {
+            "speaker": data[batch.ids[0]].speaker,
+            "truth": SPOOF,
+            "attack": f"wave{attack.steps}",
+            "eps": single_eps(attack),
+        }
+        result = mislead(system, batch, attack, seed)
+        examples.append(save_example(job, number, about, batch, result, answer))
+    Results(examples=examples).write(job.folder)
+
+
+def _system(job: Job, from_waveform: bool) -> Countermeasure:
+    model = load_countermeasure(job.input(f"train/{job.system}"))
+    return Countermeasure(model, load_front_end(job.input("features")) if from_waveform else None)
+
+
+def _evaluate(
+    job: Job,
+    features: FeatureStore | None,
+    attacks: Attacks,
+    defenses: Defenses,
+    batch_size: int,
+    seed: int,
+    save_audio: bool,
+) -> None:
+    chosen = {name: attack for name, attack in attacks.items() if attack is not None}
+    if not chosen or any(attack.stop_when_fooled for attack in chosen.values()):
+        raise AsvadvError("EER under attack needs an attack, and none with stop_when_fooled")
+    test = job.input("data") / "test"
+    data, device = DataDir.read(test), choose_device(job)
+    system = _system(job, from_waveform=features is None).to(device)
+    filters = {name: each.to(device) for name, each in defenses.items() if each is not None}
+    saver = AudioSaver(job.folder / "audio", data) if save_audio else None
+    batches = labelled_batches(data, features, batch_size, device, job.options.progress)
+    found = score_settings(system, filters, chosen, batches, seed, saver)
+    if saver:
+        saver.finish()
+    found |= worst_cases(found, data)
+    _write_score_files(job, found, data)
+
+    summary = Summary(job.system, data, read_asv_rates(test))
+    summary.add(found)
+    trained = trained_settings(job.input(f"train/{job.system}")).node
+    for row in summary.rows:
+        row["adversarially_trained"] = trained.get("adversary") is not None
+        if row["attack"] != CLEAN:
+            row["domain"] = "waveform" if features is None else "features"
+    if features is None:
+        summary.warnings += budget_warnings(setting.eps for setting in found)
+    Results(rows=summary.rows, warnings=summary.warnings).write(job.folder)
+
+
+def _write_score_files(job: Job, found: Mapping[Setting, Scores], data: DataDir) -> None:
+    """In the format that the challenge's evaluation reads."""
+    attacks = read_table(job.input("data") / "test" / "utt2attack")
+    for setting, scores in found.items():
+        lines = (f"{u.id} {attacks[u.id].rest} {u.label} {scores.score[u.id]!r}\n" for u in data)
+        name = quote(f"{setting.attack}.{setting.defense}.txt", safe="")
+        write_text(job.folder / "scores" / name, "".join(lines))

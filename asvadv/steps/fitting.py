@@ -1,0 +1,80 @@
+"""What the training of every classifier shares: the loop, and loading what it saved."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from speechbrain.dataio.batch import PaddedBatch
+from speechbrain.utils.epoch_loop import EpochCounter
+from torch import nn
+
+from asvadv.brains import AtomicCheckpointer
+from asvadv.brains.classifier import ClassifierBrain
+from asvadv.errors import AsvadvError
+from asvadv.experiment.jobs import Job
+from asvadv.experiment.record import SETTINGS_FILE
+from asvadv.experiment.settings import Section
+from asvadv.steps.runtime import choose_device
+
+
+def check_schedule(epochs: int, batch_size: int, seed: int) -> None:
+    if epochs < 1 or batch_size < 2 or seed < 0:
+        raise AsvadvError("epochs must be 1 or more, batch_size 2 or more, and seed 0 or more")
+
+
+def fit(
+    job: Job,
+    network: nn.Module,
+    examples: Any,
+    counter: EpochCounter,
+    optimizer: Callable[..., torch.optim.Optimizer],
+    hparams: Mapping[str, Any],
+    *,
+    batch_size: int,
+    precision: str,
+    max_grad_norm: float,
+) -> None:
+    """Train with ``ClassifierBrain``'s ``hparams``, going on from the job's last checkpoint."""
+    device = choose_device(job)
+    if precision not in ("fp32", "bf16", *(["fp16"] if device != "cpu" else [])):
+        raise AsvadvError(f"precision must be fp32, bf16 or, on a GPU, fp16; not {precision!r}")
+    run_opts = {
+        "device": device,
+        "precision": precision,
+        "max_grad_norm": max_grad_norm,
+        "noprogressbar": not job.options.progress,
+    }
+    checkpointer = AtomicCheckpointer(job.folder / "save", {"model": network, "counter": counter})
+    settings = {**hparams, "counter": counter}
+    brain = ClassifierBrain({"model": network}, optimizer, settings, run_opts, checkpointer)
+    brain.log = job.say
+    loader = {
+        "batch_size": batch_size,
+        "collate_fn": PaddedBatch,
+        "drop_last": len(examples) >= batch_size,
+        # On a CPU the cores are better spent on the model.
+        "num_workers": 0 if device == "cpu" else job.options.workers,
+    }
+    brain.fit(counter, examples, train_loader_kwargs=loader)
+
+
+def find_weights(folder: Path) -> Path:
+    """The state dict that ``fit`` left in a job's folder."""
+    checkpoint = AtomicCheckpointer(folder / "save").find_checkpoint() if folder.is_dir() else None
+    if checkpoint is None:
+        raise AsvadvError(f"{folder / 'save'}: no checkpoint to evaluate; train the system first")
+    return checkpoint.path / "model.ckpt"
+
+
+def load_weights(model: nn.Module, weights: Path) -> None:
+    try:
+        model.load_state_dict(torch.load(weights, map_location="cpu", weights_only=True))
+    except Exception as error:  # torch raises many kinds for a damaged file
+        cause = str(error).strip().partition("\n")[0] or type(error).__name__
+        raise AsvadvError(f"{weights}: cannot be loaded: {cause}") from error
+
+
+def trained_settings(folder: Path) -> Section:
+    """The settings of the job that trained a system. Building them runs their code."""
+    return Section.read(folder / SETTINGS_FILE)

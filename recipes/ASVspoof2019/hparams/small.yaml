@@ -1,0 +1,21 @@
+# Real speech in about an hour on 2 cores. The caps and the fixed epoch keep that true of any part.
+allow_missing: true
+max_train_utterances: 1000
+max_test_utterances: 120
+
+# Chosen on speakers held out of the training set.
+vgg: {width: 8, hidden: 64, dropout: 0.2}
+clean_epochs: 24
+adversarial_epochs: 24
+ramp_epochs: 8
+patience: 8
+examples_per_epoch: 104
+crop_frames: 300
+batch_size: 8
+lr: 0.004
+optimizer: !name:asvadv.brains.Muon  # it needs far fewer steps than Adam
+  lr: !ref <lr>
+  weight_decay: 0.05
+lr_scheduler: !name:torch.optim.lr_scheduler.CosineAnnealingLR
+  T_max: !ref <epochs>
+test_batch_size: 4

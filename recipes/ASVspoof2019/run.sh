@@ -1,0 +1,51 @@
+#!/usr/bin/env bash
+# Spoofing countermeasures under attack on ASVspoof 2019, with smoothing and adversarial training (Wu 2020).
+# Finished work is skipped, so the same command resumes a run.
+set -euo pipefail
+
+systems=  ## a quoted list (default: "standard vgg_standard pgd10_at vgg_pgd10_at"); senet34_standard and senet34_pgd10_at exist too
+
+# shellcheck source=egs_common/recipe.sh
+source "$(dirname "${BASH_SOURCE[0]}")/../../egs_common/recipe.sh" "$@"
+
+systems=${systems:-standard vgg_standard pgd10_at vgg_pgd10_at}
+[[ $preset == mini ]] || data_root=${data_root:-$ASVSPOOF2019}
+begin "$systems"
+
+if stage 0 "Make the synthetic corpus, or say where to get the real one"; then
+  if [[ -n $data_root ]]; then echo "corpus: using $data_root"; else step corpus; fi
+fi
+
+if stage 1 "Read the protocols, and check the audio"; then
+  step data
+fi
+
+if stage 2 "Store the log-power spectra"; then
+  step features
+fi
+
+if stage 3 "Train on clean data (Algorithm 2, T1 epochs)"; then
+  step_for_each "$systems" train --origins
+fi
+
+if stage 4 "Go on with adversarial training (Algorithm 2, up to T2 epochs)"; then
+  step_for_each "$systems" train
+fi
+
+if stage 5 "Attack the spectra, unaware and aware of each filter (Tables 2 and 3)"; then
+  step_for_each "$systems" feature_attacks
+fi
+
+if stage 6 "Attack the waveform through the front end"; then
+  step_for_each "$systems" waveform_attacks
+fi
+
+if stage 7 "Audio examples"; then
+  step_for_each "$systems" examples
+fi
+
+if ((stop_stage >= 5)); then
+  step report --always
+  echo "Results: $exp_dir/results.json"
+  echo "Report:  $exp_dir/report.html"
+fi
