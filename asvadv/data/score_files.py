@@ -11,6 +11,7 @@ from asvadv.data.keys import Key, Strings, Task, find_key, id_columns, read_key
 from asvadv.data.sheet import Sheet, is_number, plain_name, read_sheet
 from asvadv.data.trial_ids import index_rows, match_rows
 from asvadv.errors import AsvadvError
+from asvadv.garbage import uncollected
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class ScoreFile:
     number from 1, of the scores; it is needed only where several columns could be they.
     """
 
+    @uncollected()
     def __init__(
         self, path: Path, task: Task, key_path: Path | None = None, column: str | None = None
     ) -> None:

@@ -22,6 +22,7 @@ _NUMBER = re.compile(
     r"(?P<value>[-+\u2212]?(?:(?:\d+(?:[.,]\d*)?|\.\d+)(?:e[-+]?\d+)?|nan|inf|infinity))\]*\)?",
     re.IGNORECASE | re.ASCII,
 )
+_DIGITS = re.compile(r"\d{2,}")
 _NO_CONTENT = " \t,;\xa0"
 _MOST_LINES_ABOVE = 20
 
@@ -98,7 +99,7 @@ def read_sheet(path: Path) -> Sheet:
     rows = _split(texts, path, lines)
     width = Counter(map(len, reversed(sample(rows)))).most_common(1)[0][0]
     first = _first_data_row(rows, width)
-    header = _header(rows[first - 1], width) if first else []
+    header = rows[first - 1] if first and len(rows[first - 1]) == width else []
     sheet = Sheet(path, [], lines[first:], header)
     if first > bool(header):
         sheet.warnings.append(f"{path}:{lines[0]}: '{texts[0][:60]}' was taken for a title")
@@ -167,13 +168,13 @@ def _delimiter(texts: Sequence[str]) -> str | None:
 
 
 def _first_data_row(rows: Sequence[Sequence[str]], width: int) -> int:
-    """The first with a number or a label in a column that is made of such."""
+    """The first with a number, a label or a numbered id in a column that is made of such."""
     below = rows[min(len(rows) // 2, _MOST_LINES_ABOVE) :]
-    columns = zip(*(row for row in sample(below) if len(row) == width), strict=True)
+    columns = list(zip(*(row for row in sample(below) if len(row) == width), strict=True))
     tests = [
         (place, test)
         for place, cells in enumerate(columns)
-        for test in (is_number, label_of)
+        for test in (is_number, label_of, _is_numbered_like(cells))
         if _mostly(test, cells)
     ]
     for number, row in enumerate(rows[:_MOST_LINES_ABOVE]):
@@ -182,5 +183,7 @@ def _first_data_row(rows: Sequence[Sequence[str]], width: int) -> int:
     return 0
 
 
-def _header(row: list[str], width: int) -> list[str]:
-    return row if len(row) == width else []
+def _is_numbered_like(cells: Sequence[str]) -> Callable[[str], bool]:
+    """One digit will not do: headings such as ``utt1`` have it."""
+    patterns = {_DIGITS.sub("#", cell) for cell in cells if _DIGITS.search(cell)}
+    return lambda cell: _DIGITS.sub("#", cell) in patterns

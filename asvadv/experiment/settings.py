@@ -1,7 +1,6 @@
 """A recipe's settings: base YAML, then the preset, ``--hparams``, and a system's own keys."""
 
 import copy
-import gc
 import inspect
 import io
 import re
@@ -19,6 +18,7 @@ from ruamel.yaml.comments import CommentedBase
 from asvadv.errors import AsvadvError, suggest
 from asvadv.experiment.overrides import argument_names, merge, parse_flags, parse_yaml, tag_of
 from asvadv.files import read_text
+from asvadv.garbage import uncollected
 
 _BASE = "base"
 _SYSTEM_NAME = re.compile(r"\w[\w.+-]*")
@@ -49,14 +49,12 @@ class Section:
 
     def build(self) -> Any:
         """Make the objects. As with all HyperPyYAML, this runs the code that it names."""
-        gc.disable()  # this imports torch, and collecting meanwhile costs each job a second
         try:
-            built = load_hyperpyyaml(self.text())[self.name]
+            with uncollected():  # this imports torch, and collecting meanwhile costs a second
+                built = load_hyperpyyaml(self.text())[self.name]
         except (ImportError, TypeError, ValueError) as error:
             cause = ": ".join(map(str, error.args))
             raise AsvadvError(f"setting '{self.name}' cannot be built: {cause}") from error
-        finally:
-            gc.enable()
         if isinstance(built, partial) and inspect.isfunction(built.func):
             _check_arguments(built, self.name)
         return built

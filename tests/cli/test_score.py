@@ -166,6 +166,7 @@ PLAIN, KEY = table("{id} {score}"), table(PROTOCOL)
         (PLAIN.replace("_E_", "_D_"), KEY, "same partition?"),
         (PLAIN, KEY.replace("bonafide", "spoof"), "a class is missing: there are no bonafide"),
         (PLAIN, KEY.replace("A02 spoof", "A02 spof"), "key.txt:4: the label 'spof'"),
+        (PLAIN, KEY.replace("bonafide", "bonafid", 1), "key.txt:1: the label 'bonafid'"),
         (PLAIN, table("{id} {flag}"), "no column holds the labels bonafide and spoof"),
         (PLAIN, None, "--protocol"),
         (table("{id} {score} {guess}", "id score predicted"), None, "--protocol"),

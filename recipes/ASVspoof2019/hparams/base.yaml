@@ -42,18 +42,17 @@ algorithm1: !new:asvadv.attacks.BIM  # its step is eps / steps, the paper's 0.5
 stronger: !new:asvadv.attacks.MIFGSM
   eps: !ref <eps>
   steps: 20
-  relative_step: 0.125
-  momentum: 0.75
+  relative_step: 0.25
+  momentum: 0.5
   targeted: true
 
 # ---- Threat model on the waveform. Whole 16-bit steps keep the result a valid 16-bit file.
 wave_eps_lsb: 16  # in steps of 16-bit audio
 wave_step_lsb: 2
-wave: !new:asvadv.attacks.MIFGSM
+wave: !new:asvadv.attacks.BIM
   eps: !ref <wave_eps_lsb> / 32768
   step_size: !ref <wave_step_lsb> / 32768
   steps: 20
-  momentum: 0.75
   targeted: true
   bounds: [-1.0, 0.999969482421875]  # 32767 / 32768
 
