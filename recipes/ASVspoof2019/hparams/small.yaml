@@ -6,11 +6,12 @@ max_test_utterances: 120
 # Chosen on speakers held out of the training set.
 vgg: {width: 8, hidden: 64, dropout: 0.2}
 clean_epochs: 24
-adversarial_epochs: 24
-ramp_epochs: 8
+adversarial_epochs: 20
+clean_weight: 1.0
+ramp_epochs: 6
 patience: 8
 examples_per_epoch: 104
-crop_frames: 300
+crop_frames: 400
 batch_size: 8
 lr: 0.004
 optimizer: !name:asvadv.brains.Muon  # it needs far fewer steps than Adam
