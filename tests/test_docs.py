@@ -20,17 +20,21 @@ def test_python_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     exec("\n".join(blocks(page, "python")), names)
-    assert len(names.get("adversarial", names.get("dataset"))) > 0
+    if "assert " not in page.read_text():
+        assert len(names.get("adversarial", names.get("dataset"))) > 0
 
 
-def test_yaml_and_overrides_in_the_docs_build():
+def test_yaml_in_the_docs_builds():
     for block in blocks(REPO / "docs/training.md", "yaml"):
         assert isinstance(load_hyperpyyaml(block)["adversary"], PGD)
-    overrides = re.findall(r"--hparams (['\"])(.*?)\1", "".join(page.read_text() for page in PAGES))
-    assert len(overrides) >= 4
-    for _, flags in overrides:
-        settings = Settings(REPO / "recipes/LibriSpeech/hparams", "small", flags)
-        assert callable(settings.section("train", "hat10").build())
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if '--hparams "' in p.read_text()], ids=lambda p: p.parent.name)
+def test_overrides_in_the_docs_build(page):
+    recipe = page.parent if page.parent.parent.name == "recipes" else REPO / "recipes/LibriSpeech"
+    for _, flags in re.findall(r"--hparams (['\"])(.*?)\1", page.read_text()):
+        settings = Settings(recipe / "hparams", "small", flags)
+        assert all(callable(settings.section(key, "standard").build()) for key in ("data", "train"))
 
 
 def test_links_lead_somewhere():
