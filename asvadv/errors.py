@@ -22,3 +22,8 @@ def some_of(names: Iterable[str], most: int = 3) -> str:
     listed = list(names)
     rest = f" and {len(listed) - most} more" if len(listed) > most else ""
     return (", ".join(listed[:most]) or "none") + rest
+
+
+def first_line(error: Exception) -> str:
+    """What another library's error says, in one line."""
+    return str(error).strip().partition("\n")[0] or type(error).__name__

@@ -1,5 +1,7 @@
 """SpeechBrain's relative lengths as counts and masks."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -27,3 +29,16 @@ def absolute_lengths(lengths: Tensor, padded: Tensor) -> Tensor:
 def length_mask(counts: Tensor, width: int) -> Tensor:
     """``(batch, width)`` booleans, true for the first ``counts`` steps of each row."""
     return torch.arange(width, device=counts.device) < counts[:, None]
+
+
+def each_alone(
+    function: Callable[[Tensor], Tensor], padded: Tensor, lengths: Tensor | None
+) -> list[Tensor]:
+    """Apply a function that knows nothing of padding; its results, in order, by batch.
+
+    A batch with no padding goes through whole, and any other one example at a time.
+    """
+    counts = [] if lengths is None else absolute_lengths(lengths, padded).tolist()
+    if all(count == padded.shape[1] for count in counts):
+        return [function(padded)]
+    return [function(row[None, :count]) for row, count in zip(padded, counts, strict=True)]

@@ -29,7 +29,9 @@ def test_yaml_in_the_docs_builds():
         assert isinstance(load_hyperpyyaml(block)["adversary"], PGD)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if '--hparams "' in p.read_text()], ids=lambda p: p.parent.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if '--hparams "' in p.read_text()], ids=lambda p: p.parent.name
+)
 def test_overrides_in_the_docs_build(page):
     recipe = page.parent if page.parent.parent.name == "recipes" else REPO / "recipes/LibriSpeech"
     for _, flags in re.findall(r"--hparams (['\"])(.*?)\1", page.read_text()):

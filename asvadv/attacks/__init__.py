@@ -11,6 +11,7 @@ from asvadv.attacks.objectives import (
     WeightedSum,
 )
 from asvadv.attacks.result import AttackResult
+from asvadv.attacks.trials import TrialScore, UndetectedTrial
 
 __all__ = [
     "BIM",
@@ -24,5 +25,7 @@ __all__ = [
     "GradientAttack",
     "Margin",
     "Objective",
+    "TrialScore",
+    "UndetectedTrial",
     "WeightedSum",
 ]

@@ -1,5 +1,19 @@
-"""Modules that go in front of a model."""
+"""Modules that go in front of a model, and the detector that compares with and without them."""
 
+from asvadv.defenses.detector import ScoreDifferenceDetector
+from asvadv.defenses.griffin_lim import GriffinLim
+from asvadv.defenses.hifigan import HifiGan
+from asvadv.defenses.parallel_wavegan import ParallelWaveGAN
 from asvadv.defenses.smoothing import GaussianFilter, MeanFilter, MedianFilter
+from asvadv.defenses.straight_through import StraightThrough
 
-__all__ = ["GaussianFilter", "MeanFilter", "MedianFilter"]
+__all__ = [
+    "GaussianFilter",
+    "GriffinLim",
+    "HifiGan",
+    "MeanFilter",
+    "MedianFilter",
+    "ParallelWaveGAN",
+    "ScoreDifferenceDetector",
+    "StraightThrough",
+]

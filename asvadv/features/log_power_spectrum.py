@@ -4,14 +4,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from asvadv.errors import AsvadvError, suggest
+from asvadv.errors import AsvadvError
+from asvadv.features.windows import make_window
 from asvadv.padding import absolute_lengths, length_mask
-
-_WINDOWS = {
-    "hamming": torch.hamming_window,
-    "hann": torch.hann_window,
-    "blackman": torch.blackman_window,
-}
 
 
 class LogPowerSpectrum(nn.Module):
@@ -50,17 +45,13 @@ class LogPowerSpectrum(nn.Module):
         floor: float = 1e-16,
     ) -> None:
         super().__init__()
-        if window not in _WINDOWS:
-            raise AsvadvError(f"there is no window '{window}'; {suggest(window, _WINDOWS)}")
-        if window_samples > n_fft:
-            raise AsvadvError(f"window_samples ({window_samples}) exceeds n_fft ({n_fft})")
-        if min(window_samples, hop_samples, 1 if frames is None else frames) < 1:
-            raise AsvadvError("window_samples, hop_samples and frames must be 1 or more")
+        if min(hop_samples, 1 if frames is None else frames) < 1:
+            raise AsvadvError("hop_samples and frames must be 1 or more")
         self.n_fft = n_fft
         self.hop_samples = hop_samples
         self.frames = frames
         self.floor = floor
-        self.register_buffer("window", _WINDOWS[window](window_samples), persistent=False)
+        self.register_buffer("window", make_window(window, window_samples, n_fft), persistent=False)
 
     def forward(self, wavs: Tensor, lengths: Tensor | None = None) -> Tensor:
         if wavs.ndim != 2:

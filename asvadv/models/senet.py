@@ -7,9 +7,9 @@ from torch import Tensor, nn
 from asvadv.errors import AsvadvError
 from asvadv.models.folding import NormalizedConv2d
 from asvadv.models.spectrogram import as_picture, initialize
+from asvadv.models.squeeze_excitation import GatedBlock
 
 _BLOCKS = {12: (1, 2, 3, 1), 34: (3, 4, 6, 3)}
-_REDUCTION = 16
 
 
 class SENet(nn.Module):
@@ -47,7 +47,7 @@ class SENet(nn.Module):
         self.blocks = nn.Sequential()
         for stage, (count, outputs) in enumerate(zip(_BLOCKS[depth], channels, strict=True)):
             for number in range(count):
-                self.blocks.append(_Block(width, outputs, 2 if stage and not number else 1))
+                self.blocks.append(_block(width, outputs, 2 if stage and not number else 1))
                 width = outputs
         self.classifier = nn.Linear(width, n_classes)
         initialize(self)
@@ -56,27 +56,10 @@ class SENet(nn.Module):
         return self.classifier(self.blocks(self.stem(as_picture(features))).mean((2, 3)))
 
 
-class _Block(nn.Module):
-    def __init__(self, inputs: int, outputs: int, stride: int) -> None:
-        super().__init__()
-        self.residual = nn.Sequential(
-            NormalizedConv2d(inputs, outputs, 3, stride),
-            nn.ReLU(inplace=True),
-            NormalizedConv2d(outputs, outputs, 3),
-        )
-        squeezed = max(1, outputs // _REDUCTION)
-        self.gate = nn.Sequential(
-            nn.Linear(outputs, squeezed, bias=False),
-            nn.ReLU(),
-            nn.Linear(squeezed, outputs, bias=False),
-            nn.Sigmoid(),
-        )
-        same_shape = stride == 1 and inputs == outputs
-        self.shortcut = (
-            nn.Identity() if same_shape else NormalizedConv2d(inputs, outputs, 1, stride)
-        )
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        residual = self.residual(inputs)
-        gate = self.gate(residual.mean((2, 3)))[:, :, None, None]
-        return self.shortcut(inputs).addcmul(residual, gate).relu_()
+def _block(inputs: int, outputs: int, stride: int) -> GatedBlock:
+    residual = nn.Sequential(
+        NormalizedConv2d(inputs, outputs, 3, stride),
+        nn.ReLU(inplace=True),
+        NormalizedConv2d(outputs, outputs, 3),
+    )
+    return GatedBlock(residual, inputs, outputs, stride, reduction=16, bias=False)

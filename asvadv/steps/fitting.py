@@ -11,7 +11,7 @@ from torch import nn
 
 from asvadv.brains import AtomicCheckpointer
 from asvadv.brains.classifier import ClassifierBrain
-from asvadv.errors import AsvadvError
+from asvadv.errors import AsvadvError, first_line
 from asvadv.experiment.jobs import Job
 from asvadv.experiment.record import SETTINGS_FILE
 from asvadv.experiment.settings import Section
@@ -71,8 +71,7 @@ def load_weights(model: nn.Module, weights: Path) -> None:
     try:
         model.load_state_dict(torch.load(weights, map_location="cpu", weights_only=True))
     except Exception as error:  # torch raises many kinds for a damaged file
-        cause = str(error).strip().partition("\n")[0] or type(error).__name__
-        raise AsvadvError(f"{weights}: cannot be loaded: {cause}") from error
+        raise AsvadvError(f"{weights}: cannot be loaded: {first_line(error)}") from error
 
 
 def trained_settings(folder: Path) -> Section:

@@ -1,0 +1,62 @@
+"""Resynthesis by one of SpeechBrain's HiFi-GANs."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from asvadv.defenses.resynthesis import Resynthesis
+from asvadv.errors import AsvadvError
+from asvadv.features.mel_magnitude import MelMagnitude
+from asvadv.models.pretrained import load_pretrained
+
+_FLOOR = 1e-5
+
+
+class HifiGan(Resynthesis):
+    """``(batch, samples)`` at 16 kHz and optional relative lengths, to the same shape.
+
+    A published HiFi-GAN does not record how its mel spectra were made. The defaults are
+    those of SpeechBrain's recipes; ``sample_rate``, in Hz, must be the model's own.
+
+    Arguments
+    ---------
+    generator : module
+        From natural-log mels, ``(batch, n_mels, frames)``, to ``(batch, 1, frames * hop)``.
+    sample_rate, n_fft, hop_samples, n_mels, f_min, f_max
+
+    Example
+    -------
+    >>> import torch
+    >>> generator = nn.ConvTranspose1d(80, 1, 256, 256)  # HifiGan.load gives a trained one
+    >>> HifiGan(generator, sample_rate=22050)(torch.randn(2, 4000)).shape
+    torch.Size([2, 4000])
+    """
+
+    def __init__(
+        self,
+        generator: nn.Module,
+        sample_rate: int,
+        n_fft: int = 1024,
+        hop_samples: int = 256,
+        n_mels: int = 80,
+        f_min: float = 0.0,
+        f_max: float = 8000.0,
+    ) -> None:
+        super().__init__()
+        self.generator = generator
+        self.sample_rate = sample_rate
+        self.mels = MelMagnitude(sample_rate, n_fft, None, hop_samples, n_mels, f_min, f_max)
+
+    @classmethod
+    def load(cls, source: str, sample_rate: int, **mel_settings: Any) -> "HifiGan":
+        """From a folder or a hub id. Its ``hyperparams.yaml`` is code."""
+        generator = load_pretrained(source, ["generator"]).generator
+        return cls(generator, sample_rate, **mel_settings).eval()
+
+    def rebuild(self, wavs: Tensor) -> Tensor:
+        mels = self.mels(wavs).clamp_min(_FLOOR).log()
+        # Its forward pass: SpeechBrain's inference method gives no gradient, and adds frames.
+        rebuilt = self.generator(mels)[:, 0]
+        if (hop := rebuilt.shape[1] // mels.shape[2]) != self.mels.hop_samples:
+            raise AsvadvError(f"the HiFi-GAN makes {hop} samples a frame: set hop_samples to that")
+        return rebuilt

@@ -1,0 +1,38 @@
+"""A gradient for a transform that has none."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+
+class StraightThrough(nn.Module):
+    """``transform``'s values with the gradient of ``surrogate``, or of the identity (BPDA).
+
+    Both map a tensor to one of its shape. The identity suits a transform that keeps the
+    waveform, such as rounding or a codec, and not one that replaces its phase.
+
+    Example
+    -------
+    >>> wavs = torch.tensor([[0.4, 0.6]], requires_grad=True)
+    >>> rounded = StraightThrough(torch.round)(wavs)
+    >>> rounded.tolist(), torch.autograd.grad(rounded.sum(), wavs)[0].tolist()
+    ([[0.0, 1.0]], [[1.0, 1.0]])
+    """
+
+    def __init__(
+        self,
+        transform: Callable[[Tensor], Tensor],
+        surrogate: Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
+        super().__init__()
+        self.transform = transform
+        self.surrogate = surrogate
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        with torch.no_grad():
+            values = self.transform(inputs.detach())
+        if not inputs.requires_grad:
+            return values
+        stand_in = inputs if self.surrogate is None else self.surrogate(inputs)
+        return values + (stand_in - stand_in.detach())

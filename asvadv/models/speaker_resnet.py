@@ -1,0 +1,74 @@
+"""The quarter-width SE-ResNet34 that Wu 2022 attacks."""
+
+from collections.abc import Sequence
+
+from torch import Tensor, nn
+
+from asvadv.features import LogMel
+from asvadv.models.encoder import Encoder, pooled_statistics
+from asvadv.models.folding import NormalizedConv2d
+from asvadv.models.spectrogram import as_picture, initialize
+from asvadv.models.squeeze_excitation import GatedBlock
+
+_STRIDES = (1, 2, 2, 1)
+
+
+class SpeakerResNet(Encoder):
+    """``(batch, samples)`` at 16 kHz and optional relative lengths, to ``(batch, dims)``.
+
+    Arguments
+    ---------
+    front_end : module, optional
+        To ``(batch, frames, bands)``; 64 log-mels by default.
+    normalize : "standard", "mean" or "none"
+        What to remove from each band of an utterance: mean and variance, mean, or nothing.
+    channels, blocks : four ints each
+    dims : int
+
+    Example
+    -------
+    >>> import torch
+    >>> model = SpeakerResNet()
+    >>> model(torch.randn(2, 16000)).shape
+    torch.Size([2, 256])
+    >>> sum(weights.numel() for weights in model.parameters())
+    1436822
+    """
+
+    def __init__(
+        self,
+        front_end: nn.Module | None = None,
+        normalize: str = "standard",
+        channels: Sequence[int] = (16, 32, 64, 128),
+        blocks: Sequence[int] = (3, 4, 6, 3),
+        dims: int = 256,
+    ) -> None:
+        super().__init__(front_end or LogMel.for_verification(64), normalize)
+        width = channels[0]
+        self.stem = nn.Sequential(
+            nn.Conv2d(1, width, 7, (2, 1), 3, bias=False), nn.BatchNorm2d(width), nn.ReLU()
+        )
+        self.blocks = nn.Sequential()
+        for outputs, count, stride in zip(channels, blocks, _STRIDES, strict=True):
+            for number in range(count):
+                self.blocks.append(_block(width, outputs, 1 if number else stride))
+                width = outputs
+        self.attention = nn.Sequential(
+            nn.Conv1d(width, width, 1), nn.Tanh(), nn.Conv1d(width, 1, 1, bias=False)
+        )
+        self.projection = nn.Linear(2 * width, dims)
+        initialize(self)
+
+    def embed(self, features: Tensor) -> Tensor:
+        hidden = self.blocks(self.stem(as_picture(features))).mean(2)
+        return self.projection(pooled_statistics(hidden, self.attention(hidden).softmax(2)))
+
+
+def _block(inputs: int, outputs: int, stride: int) -> GatedBlock:
+    residual = nn.Sequential(
+        nn.Conv2d(inputs, outputs, 3, stride, 1, bias=False),
+        nn.ReLU(),
+        nn.BatchNorm2d(outputs),
+        NormalizedConv2d(outputs, outputs, 3),
+    )
+    return GatedBlock(residual, inputs, outputs, stride, reduction=8, bias=True)

@@ -1,0 +1,49 @@
+"""SpeechBrain's speaker encoders, such as ECAPA-TDNN, behind one call."""
+
+import torch
+from torch import Tensor, nn
+
+from asvadv.models.pretrained import load_pretrained
+from asvadv.padding import each_alone
+
+
+class SpeechBrainEncoder(nn.Module):
+    """``(batch, samples)`` at 16 kHz and optional relative lengths, to ``(batch, dims)``.
+
+    The arguments are the modules of the same names in SpeechBrain's speaker recipes.
+
+    Example
+    -------
+    >>> from speechbrain.lobes.features import Fbank
+    >>> from speechbrain.lobes.models.ECAPA_TDNN import ECAPA_TDNN
+    >>> ecapa = ECAPA_TDNN(40, channels=[32, 32, 32, 32, 96], lin_neurons=16)
+    >>> SpeechBrainEncoder(Fbank(n_mels=40), ecapa)(torch.randn(2, 16000)).shape
+    torch.Size([2, 16])
+    """
+
+    def __init__(
+        self,
+        compute_features: nn.Module,
+        embedding_model: nn.Module,
+        mean_var_norm: nn.Module | None = None,
+    ) -> None:
+        super().__init__()
+        self.compute_features = compute_features
+        self.embedding_model = embedding_model
+        self.mean_var_norm = mean_var_norm
+
+    @classmethod
+    def load(cls, source: str) -> "SpeechBrainEncoder":
+        """A pretrained encoder from a folder or a hub id. Its ``hyperparams.yaml`` is code."""
+        settings = load_pretrained(source, ["compute_features", "embedding_model"])
+        normalizer = getattr(settings, "mean_var_norm", None)
+        return cls(settings.compute_features, settings.embedding_model, normalizer).eval()
+
+    def forward(self, wavs: Tensor, lengths: Tensor | None = None) -> Tensor:
+        return torch.cat(each_alone(self._embed, wavs, lengths))
+
+    def _embed(self, wavs: Tensor) -> Tensor:
+        features = self.compute_features(wavs)
+        if self.mean_var_norm is not None:
+            features = self.mean_var_norm(features, torch.ones(len(wavs), device=wavs.device))
+        return self.embedding_model(features).flatten(1)

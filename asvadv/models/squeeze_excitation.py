@@ -1,0 +1,38 @@
+"""The residual block of the squeeze-and-excitation networks."""
+
+from torch import Tensor, nn
+
+from asvadv.models.folding import NormalizedConv2d
+
+
+class GatedBlock(nn.Module):
+    """``residual``'s channels, each scaled by a gate on their means, plus a shortcut."""
+
+    def __init__(
+        self,
+        residual: nn.Module,
+        inputs: int,
+        outputs: int,
+        stride: int,
+        *,
+        reduction: int,
+        bias: bool,
+    ) -> None:
+        super().__init__()
+        self.residual = residual
+        squeezed = max(1, outputs // reduction)
+        self.gate = nn.Sequential(
+            nn.Linear(outputs, squeezed, bias=bias),
+            nn.ReLU(),
+            nn.Linear(squeezed, outputs, bias=bias),
+            nn.Sigmoid(),
+        )
+        same_shape = stride == 1 and inputs == outputs
+        self.shortcut = (
+            nn.Identity() if same_shape else NormalizedConv2d(inputs, outputs, 1, stride)
+        )
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        residual = self.residual(inputs)
+        gate = self.gate(residual.mean((2, 3)))[:, :, None, None]
+        return self.shortcut(inputs).addcmul(residual, gate).relu_()
