@@ -1,9 +1,11 @@
 """Reading text as people save it, and writing files whole or not at all."""
 
 import codecs
+import gzip
 import json
 import os
 import shutil
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -23,11 +25,16 @@ _MARKS = (
 
 
 def read_text(path: PathLike) -> str:
-    """A UTF-8, UTF-16 or UTF-32 file's text, with plain line ends and no byte-order marks."""
+    """UTF-8, -16 or -32 text, gzipped or not, with plain line ends and no byte-order marks."""
     try:
         raw = Path(path).read_bytes()
     except OSError as error:
         raise AsvadvError(f"{path}: cannot be read: {error.strerror}") from error
+    if raw.startswith(b"\x1f\x8b"):
+        try:
+            raw = gzip.decompress(raw)
+        except (EOFError, OSError, zlib.error) as error:
+            raise AsvadvError(f"{path}: a damaged gzip file: {error}") from error
     encoding = _encoding(raw)
     try:
         text = raw.decode(encoding)

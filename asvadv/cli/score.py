@@ -71,13 +71,7 @@ def _score_cm(arguments: argparse.Namespace) -> None:
 
     _, trials = _read(arguments, CM)
     asv = read_asv_scores(arguments.asv_scores) if arguments.asv_scores else None
-    figures = cm_figures(trials, asv)
-    if arguments.key is None and trials.attacks is None and not figures["eer_pct"]:
-        figures["warnings"].append(
-            "the scores part the file's own labels perfectly: if those are the system's "
-            "decisions, give the true ones with --protocol"
-        )
-    _show(arguments, figures, trials)
+    _show(arguments, cm_figures(trials, asv), trials)
 
 
 def _score_asv(arguments: argparse.Namespace) -> None:
@@ -95,10 +89,7 @@ def _score_sasv(arguments: argparse.Namespace) -> None:
     from asvadv.evaluation.scoring import sasv_figures
 
     file, trials = _read(arguments, SASV)
-    cm_scores = file.scores_under(CM.score_heading)
-    if cm_scores is not None and arguments.negate:
-        cm_scores = -cm_scores
-    _show(arguments, sasv_figures(trials, cm_scores), trials)
+    _show(arguments, sasv_figures(trials, file.scores_under(CM.score_heading)), trials)
 
 
 def _read(arguments: argparse.Namespace, task: "Task") -> tuple["ScoreFile", "ScoredTrials"]:

@@ -1,5 +1,6 @@
 """Protocols and trial lists: the class of each trial."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -7,20 +8,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from asvadv.data.labels import BONAFIDE, NONTARGET, SPOOF, TARGET, label_of
-from asvadv.data.sheet import Sheet, sample
+from asvadv.data.sheet import Sheet, flag_of, sample
 from asvadv.errors import AsvadvError
 
 Strings = NDArray[np.str_]
 _NO_ATTACK = ("", "-")
+_GENDERS = {"m", "f", "male", "female"}
+_PREDICTION = re.compile("pred|deci|output|accept|hyp|guess")
+_TRUTH = re.compile("label|key|truth")
 _TRIAL_CLASSES = {TARGET: TARGET, NONTARGET: NONTARGET, SPOOF: SPOOF}
-_TRIAL_FLAGS = {"1": TARGET, "0": NONTARGET, "true": TARGET, "false": NONTARGET}
+_TRIAL_FLAGS = {"1": TARGET, "0": NONTARGET, "-1": NONTARGET, "true": TARGET, "false": NONTARGET}
 
 
 @dataclass(frozen=True)
 class Task:
     """How a kind of trial is listed.
 
-    ``vocabularies`` map a column's words to classes; the first that fits a column is used.
+    ``vocabularies`` map a column's words to classes.
     """
 
     score_heading: str
@@ -61,8 +65,10 @@ def find_key(sheet: Sheet, task: Task, score_column: int | None = None) -> Key |
         return None
     label_column, labels = found
     others = [column for column in free if column != label_column]
-    attacks = _find_attacks(sheet, labels, sorted(others, key=lambda c: abs(c - label_column)))
-    return Key(sheet, labels, attacks, id_columns(sheet, others, task)[: task.ids_per_trial])
+    attack = _find_attacks(sheet, labels, sorted(others, key=lambda c: abs(c - label_column)))
+    ids = id_columns(sheet, [column for column in others if column != attack], task)
+    attacks = None if attack is None else np.array(sheet.columns[attack])
+    return Key(sheet, labels, attacks, ids[: task.ids_per_trial])
 
 
 def read_key(sheet: Sheet, task: Task) -> Key:
@@ -70,12 +76,22 @@ def read_key(sheet: Sheet, task: Task) -> Key:
     key = find_key(sheet, task)
     if key is None:
         raise sheet.error(0, f"no column holds the labels {' and '.join(task.classes)}")
+    if any({"eval", "progress"} <= set(sample(cells)) for cells in sheet.columns):
+        sheet.warnings.append(
+            f"{sheet.path}: its phases, 'eval' and 'progress', were pooled; for one phase's "
+            "figures, keep only its lines"
+        )
     return key
 
 
 def id_columns(sheet: Sheet, columns: Sequence[int], task: Task) -> list[int]:
     """The columns that may hold ids, the likeliest first."""
-    named = [c for c in columns if not all(map(label_of, sample(sheet.columns[c])))]
+
+    def may_be_ids(column: int) -> bool:
+        words = all(label_of(c) or c.lower() in _GENDERS for c in sample(sheet.columns[column]))
+        return not (words or sheet.is_fractional(column) or sheet.is_flag(column))
+
+    named = list(filter(may_be_ids, columns))
     named.sort(key=sheet.is_row_number)
     if task.ids_per_trial > 1:
         return named
@@ -88,10 +104,10 @@ def id_columns(sheet: Sheet, columns: Sequence[int], task: Task) -> list[int]:
 
 
 def _find_labels(sheet: Sheet, task: Task, columns: Sequence[int]) -> tuple[int, Strings] | None:
-    truths = [column for column in columns if not sheet.name(column).startswith(("pred", "dec"))]
+    truths = [column for column in columns if not _PREDICTION.search(sheet.name(column))]
     nearest: tuple[float, int, Mapping[str, str | None]] | None = None
+    whole = {}
     for vocabulary in task.vocabularies:
-        whole = {}
         for column in truths:
             cells = sheet.columns[column]
             some = sample(cells)
@@ -105,8 +121,9 @@ def _find_labels(sheet: Sheet, task: Task, columns: Sequence[int]) -> tuple[int,
                 continue  # the labels of another task
             elif nearest is None or share > nearest[0]:
                 nearest = share, column, classes
-        if whole:
-            return _only_truth(sheet, whole)
+    if whole:
+        headed = {c: labels for c, labels in whole.items() if _TRUTH.search(sheet.name(c))}
+        return _only_truth(sheet, headed or whole)
     if nearest is None:
         return None
     cells = sheet.columns[nearest[1]]
@@ -115,7 +132,7 @@ def _find_labels(sheet: Sheet, task: Task, columns: Sequence[int]) -> tuple[int,
 
 
 def _word(cell: str) -> str:
-    return label_of(cell) or cell.lower()
+    return label_of(cell) or flag_of(cell) or cell.lower()
 
 
 def _only_truth(sheet: Sheet, labels: Mapping[int, Strings]) -> tuple[int, Strings]:
@@ -129,7 +146,7 @@ def _only_truth(sheet: Sheet, labels: Mapping[int, Strings]) -> tuple[int, Strin
     return column, first
 
 
-def _find_attacks(sheet: Sheet, labels: Strings, columns: Sequence[int]) -> Strings | None:
+def _find_attacks(sheet: Sheet, labels: Strings, columns: Sequence[int]) -> int | None:
     """The first column that names something for every spoof, and nothing for other trials."""
     is_spoof = labels == SPOOF
     if not is_spoof.any():
@@ -140,5 +157,5 @@ def _find_attacks(sheet: Sheet, labels: Strings, columns: Sequence[int]) -> Stri
             continue
         blank = {name for name in names if name in _NO_ATTACK or label_of(name)}
         if blank and np.array_equal([cell not in blank for cell in cells], is_spoof):
-            return np.array(cells)
+            return column
     return None

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import dropwhile
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from asvadv.data.keys import Key, Strings, Task, find_key, id_columns, read_key
-from asvadv.data.sheet import Sheet, is_number, plain_name, read_sheet
+from asvadv.data.sheet import Sheet, plain_name, read_sheet
 from asvadv.data.trial_ids import index_rows, match_rows
 from asvadv.errors import AsvadvError
 from asvadv.garbage import uncollected
@@ -22,6 +23,7 @@ class ScoredTrials:
     labels: Strings
     attacks: Strings | None
     warnings: list[str]
+    has_own_labels: bool
 
     def of(self, label: str) -> NDArray[np.float64]:
         return self.scores[self.labels == label]
@@ -53,9 +55,9 @@ class ScoreFile:
                 )
 
     def trials(self) -> ScoredTrials:
-        key = self._key
+        key, own = self._key, self._key.sheet is self._sheet
         warnings = list(dict.fromkeys([*key.sheet.warnings, *self._sheet.warnings]))
-        return ScoredTrials(self._scores(self._column), key.labels, key.attacks, warnings)
+        return ScoredTrials(self._scores(self._column), key.labels, key.attacks, warnings, own)
 
     def scores_under(self, heading: str) -> NDArray[np.float64] | None:
         """The scores in another column, in the order of ``trials``, if there are such."""
@@ -71,29 +73,28 @@ class ScoreFile:
 def _chosen_column(sheet: Sheet, column: str) -> int:
     for place in range(len(sheet.columns)):
         if column == str(place + 1) or (sheet.header and plain_name(column) == sheet.name(place)):
+            sheet.numbers(place)  # refuses a column of ids, before the join is blamed
             return place
     known = ", ".join(map(sheet.describe, range(len(sheet.columns))))
     raise AsvadvError(f"{sheet.path}: has no column '{column}'; its columns are {known}")
 
 
 def _score_column(sheet: Sheet, task: Task) -> int:
-    columns = [column for column in range(len(sheet.columns)) if sheet.is_numeric(column)]
+    everything = range(len(sheet.columns))
+    for heading in plain_name(task.score_heading), "score", "scores":
+        if len(headed := [c for c in everything if sheet.name(c) == heading]) == 1:
+            return headed[0]
+    columns = list(filter(sheet.is_numeric, everything))
     if not columns:
-        raise sheet.error(0, "no column holds numbers; is this the protocol, and not the scores?")
-    # Each test may narrow the choice; none may empty it.
-    for is_likely in (
-        lambda column: sheet.name(column) == plain_name(task.score_heading),
-        lambda column: "score" in sheet.name(column),
-        lambda column: not sheet.is_row_number(column),
-        lambda column: len(set(sheet.columns[column])) > 2,  # not a label or a decision
-        lambda column: not all(map(str.isdigit, sheet.columns[column])),  # not an id
-    ):
-        if len(columns) > 1:
-            columns = list(filter(is_likely, columns)) or columns
+        raise sheet.error(0, "no column holds numbers; is this the protocol, or a header alone?")
+    columns = [c for c in columns if not (sheet.is_flag(c) or sheet.is_row_number(c))] or columns
+    # Whole numbers before the first fractions are ids.
+    columns = list(dropwhile(lambda column: not sheet.is_fractional(column), columns)) or columns
     if len(columns) > 1:
         raise AsvadvError(
             f"{sheet.path}: the scores are ambiguous: they could be in column "
-            f"{' or '.join(map(sheet.describe, columns))}; choose one with --column"
+            f"{' or '.join(map(sheet.describe, columns))}; head it '{task.score_heading}' or, "
+            "for SCORES, choose it with --column"
         )
     return columns[0]
 
@@ -106,34 +107,33 @@ def _own_key(sheet: Sheet, task: Task, score_column: int) -> Key:
             f"{sheet.path}: no column holds the true labels ({', '.join(task.classes)}); "
             f"name the file that has them with {flag}"
         )
-    # The organisers' ASV scores have no ids, only an attack's name.
-    ids = key.ids()
-    if len(key.id_columns) == task.ids_per_trial and 2 * len(set(ids)) >= len(ids):
-        index_rows(sheet, ids)
+    if len(key.id_columns) == task.ids_per_trial:
+        # A column of speakers repeats too, but each speaker has trials of several classes.
+        ids = key.ids()
+        distinct, labelled = len(set(ids)), len(set(zip(ids, key.labels.tolist(), strict=True)))
+        if 2 * distinct >= len(ids) or labelled == distinct > len(task.classes):
+            index_rows(sheet, ids)
     return key
 
 
 def _join(key: Key, sheet: Sheet, task: Task, score_column: int) -> Sequence[int]:
     others = [column for column in range(len(sheet.columns)) if column != score_column]
     columns = id_columns(sheet, others, task)
-    # Ids may be whole numbers, but another score is no id.
-    columns.sort(key=lambda column: is_number(sheet.columns[column][0]))
     rows = match_rows(key, sheet, columns)
     if rows is not None:
         return rows
-    has_ids = len(columns) >= task.ids_per_trial and len(key.id_columns) == task.ids_per_trial
-    if has_ids:
+    own = find_key(sheet, task, score_column)
+    if (own.id_columns if own else columns) and key.id_columns:
         ours = " ".join(sheet.columns[column][0] for column in columns[: task.ids_per_trial])
         raise AsvadvError(
             f"{sheet.path}: none of its ids, such as '{ours}', is in {key.sheet.path}, which "
-            f"begins with '{' '.join(key.ids()[0])}'; are they of the same partition?"
+            f"begins with '{' '.join(key.ids()[0])}'; are they of the same partition and form?"
         )
     if len(sheet) != len(key.sheet):
         raise AsvadvError(
             f"{sheet.path}: there are no ids to join on, and its {len(sheet)} rows cannot be "
             f"the {len(key.sheet)} trials of {key.sheet.path} in order"
         )
-    own = find_key(sheet, task, score_column)
     if own and len(differing := np.flatnonzero(own.labels != key.labels)):
         raise sheet.error(
             differing[0], f"there are no ids to join on, and {key.sheet.path} has another label"

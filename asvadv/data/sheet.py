@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 from typing import TypeVar
 
@@ -16,13 +17,13 @@ from asvadv.errors import AsvadvError
 from asvadv.files import read_text
 
 _Item = TypeVar("_Item")
-# Also as Python prints a one-element list, array or tensor.
 _NUMBER = re.compile(
-    r"(?:tensor\(|np\.float\d+\()?\[*"
-    r"(?P<value>[-+\u2212]?(?:(?:\d+(?:[.,]\d*)?|\.\d+)(?:e[-+]?\d+)?|nan|inf|infinity))\]*\)?",
-    re.IGNORECASE | re.ASCII,
+    r"[-+\u2212]?((\d+([.,]\d*)?|\.\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII
 )
+# As Python prints a one-element tensor, array or list.
+_WRAPPED = re.compile(r"(?:tensor|np\.float\d+)\(\[* *([^\s,\])]+)[^)\n]*\)|\[+ *([-+.\de]+) *\]+")
 _DIGITS = re.compile(r"\d{2,}")
+_FLAGS = {1.0: "1", 0.0: "0", -1.0: "-1"}
 _NO_CONTENT = " \t,;\xa0"
 _MOST_LINES_ABOVE = 20
 
@@ -53,6 +54,16 @@ class Sheet:
     def is_numeric(self, column: int) -> bool:
         return _mostly(is_number, self.columns[column])
 
+    def is_fractional(self, column: int) -> bool:
+        """Whether the column holds measures, which no id or label is."""
+        return self.is_numeric(column) and not all(map(str.isdigit, sample(self.columns[column])))
+
+    def is_flag(self, column: int) -> bool:
+        """Whether the column holds only 1, 0 and -1."""
+        return all(map(flag_of, sample(self.columns[column]))) and all(
+            map(flag_of, set(self.columns[column]))
+        )
+
     def is_row_number(self, column: int) -> bool:
         """Whether the column is the index that pandas or R adds, in any order."""
         cells = self.columns[column]
@@ -75,12 +86,12 @@ class Sheet:
         return values
 
     def _number(self, row: int, cell: str, decimal_comma: bool) -> float:
-        found = _NUMBER.fullmatch(cell)
-        if not found:
-            raise self.error(row, f"the score '{cell}' is not a number")
+        if not is_number(cell):
+            cause = f"'{cell}' is not a number" if cell else "is empty"
+            raise self.error(row, f"the score {cause}")
         if "," in cell and not decimal_comma:
             raise self.error(row, f"the score '{cell}' has a comma, but others have a point")
-        return float(found["value"].replace(",", ".").replace("\u2212", "-"))
+        return _as_float(cell)
 
 
 def read_sheet(path: Path) -> Sheet:
@@ -88,18 +99,26 @@ def read_sheet(path: Path) -> Sheet:
 
     Blank lines and ``#`` comments are skipped, and so are a title and a header.
     """
+    text = read_text(path)
+    if "(" in text or "[" in text:
+        text = _WRAPPED.sub(r"\1\2", text)
+    all_lines = text.split("\n")
     numbered = [
         (number, line)
-        for number, line in enumerate(read_text(path).split("\n"), start=1)
+        for number, line in enumerate(all_lines, start=1)
         if line.lstrip(_NO_CONTENT)[:1] not in ("", "#")
     ]
     if not numbered:
         raise AsvadvError(f"{path}: is empty")
     lines, texts = zip(*numbered, strict=True)
-    rows = _split(texts, path, lines)
+    delimiter = _delimiter(sample(texts[min(len(texts) // 2, _MOST_LINES_ABOVE) :]))
+    rows = _split(texts, delimiter, path, lines)
     width = Counter(map(len, reversed(sample(rows)))).most_common(1)[0][0]
     first = _first_data_row(rows, width)
-    header = rows[first - 1] if first and len(rows[first - 1]) == width else []
+    above = rows[first - 1] if first else []
+    if not first and lines[0] > 1:  # NumPy writes its header as a comment
+        above = all_lines[lines[0] - 2].lstrip("# ").split(delimiter)
+    header = above if len(above) == width else []
     sheet = Sheet(path, [], lines[first:], header)
     if first > bool(header):
         sheet.warnings.append(f"{path}:{lines[0]}: '{texts[0][:60]}' was taken for a title")
@@ -108,14 +127,25 @@ def read_sheet(path: Path) -> Sheet:
         kept = [number for number, row in enumerate(body) if row != header]
         body, sheet.lines = [body[n] for n in kept], [sheet.lines[n] for n in kept]
     for number, row in enumerate(body):
-        if len(row) != width:
+        if len(row) < width or any(row[width:]):
             raise sheet.error(number, f"has {len(row)} field(s), but the other lines have {width}")
-    sheet.columns = list(zip(*body, strict=True))
+    sheet.columns = list(islice(zip(*body, strict=False), width))
+    while len(sheet.columns) > 1 and not any(sheet.columns[-1]):  # as spreadsheets pad lines
+        sheet.columns.pop()
     return sheet
 
 
 def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
+
+
+def flag_of(cell: str) -> str | None:
+    """The plain form of a cell that is 1, 0 or -1, however it is written."""
+    return _FLAGS.get(_as_float(cell)) if is_number(cell) else None
+
+
+def _as_float(cell: str) -> float:
+    return float(cell.replace(",", ".").replace("\u2212", "-"))
 
 
 def plain_name(heading: str) -> str:
@@ -132,8 +162,9 @@ def _mostly(test: Callable[[str], object], cells: Sequence[str]) -> bool:
     return 2 * sum(bool(test(cell)) for cell in some) >= len(some)
 
 
-def _split(texts: Sequence[str], path: Path, lines: Sequence[int]) -> list[list[str]]:
-    delimiter = _delimiter(sample(texts[min(len(texts) // 2, _MOST_LINES_ABOVE) :]))
+def _split(
+    texts: Sequence[str], delimiter: str | None, path: Path, lines: Sequence[int]
+) -> list[list[str]]:
     if delimiter is None:
         return [text.replace('"', "").split() for text in texts]
     reader = csv.reader(texts, delimiter=delimiter, skipinitialspace=True)
@@ -142,8 +173,6 @@ def _split(texts: Sequence[str], path: Path, lines: Sequence[int]) -> list[list[
         for row in reader:
             if reader.line_num > len(rows) + 1:
                 raise csv.Error("a quotation mark is not closed")
-            while row and not row[-1].strip():  # spreadsheets pad every line to the longest
-                row.pop()
             rows.append([cell.strip() for cell in row])
     except csv.Error as error:
         raise AsvadvError(f"{path}:{lines[len(rows)]}: {error}") from error
@@ -161,9 +190,10 @@ def _delimiter(texts: Sequence[str]) -> str | None:
         if all(delimiter in text for text in texts):
             return delimiter
     if all("\t" in text for text in texts):
-        by_tabs = {text.rstrip().count("\t") + 1 for text in texts}
+        by_tabs = {text.count("\t") + 1 for text in texts}
         by_spaces = {len(text.split()) for text in texts}
-        return "\t" if len(by_tabs) == 1 and (by_tabs == by_spaces or len(by_spaces) > 1) else None
+        spaces_part_too = len(by_spaces) == 1 and max(by_spaces) > max(by_tabs)
+        return "\t" if len(by_tabs) == 1 and not spaces_part_too else None
     return "," if _mostly(has_parting_comma, texts) else None
 
 
@@ -178,12 +208,14 @@ def _first_data_row(rows: Sequence[Sequence[str]], width: int) -> int:
         if _mostly(test, cells)
     ]
     for number, row in enumerate(rows[:_MOST_LINES_ABOVE]):
-        if len(row) == width and any(test(row[place]) for place, test in tests):
+        # A title may hold a number or a label. A row that lost a field still has its id.
+        usable = [(p, t) for p, t in tests if len(row) == width or t not in (is_number, label_of)]
+        if any(test(row[place]) for place, test in usable if place < len(row)):
             return number
     return 0
 
 
 def _is_numbered_like(cells: Sequence[str]) -> Callable[[str], bool]:
     """One digit will not do: headings such as ``utt1`` have it."""
-    patterns = {_DIGITS.sub("#", cell) for cell in cells if _DIGITS.search(cell)}
+    patterns = {_DIGITS.sub("#", c) for c in cells if _DIGITS.search(c) and not is_number(c)}
     return lambda cell: _DIGITS.sub("#", cell) in patterns

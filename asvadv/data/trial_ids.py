@@ -9,7 +9,9 @@ from asvadv.data.sheet import Sheet, sample
 from asvadv.errors import AsvadvError, some_of
 
 TrialId = tuple[str, ...]
-_EXTENSION = re.compile(r"\.(flac|wav|mp3|m4a|mp4|ogg|opus|sph|npy|pt)$", re.IGNORECASE)
+_EXTENSION = re.compile(
+    r"(\.(flac|wav|mp3|m4a|mp4|aac|ogg|opus|sph|npy|npz|pt))?:?$", re.IGNORECASE
+)
 # How many parts of a path to compare; None compares ids as they are written.
 _DEPTHS = (None, 4, 3, 2, 1)
 _MOST_ID_COLUMNS = 4
@@ -90,7 +92,7 @@ def _readings(
 
 
 def _shortened(cells: Sequence[str], depth: int | None) -> Sequence[str]:
-    if depth is None or not re.search(r"[./\\]", "".join(cells)):
+    if depth is None or not re.search(r"[./\\:]", "".join(cells)):
         return cells
     bare = {cell: bare_id(cell, depth) for cell in set(cells)}
     return [bare[cell] for cell in cells]

@@ -27,7 +27,10 @@ _MOST_EER_FROM_TIES = 0.001
 
 def read_asv_scores(path: Path) -> ScoredTrials:
     """A verifier's labelled scores on target, nontarget and spoof trials."""
-    return ScoreFile(path, replace(SASV, score_heading=ASV.score_heading)).trials()
+    asv = ScoreFile(path, replace(SASV, score_heading=ASV.score_heading)).trials()
+    if _negated_eer(asv.of(TARGET), asv.of(NONTARGET)) is not None:
+        raise AsvadvError(f"{path}: the scores have the opposite sign: targets must score high")
+    return asv
 
 
 def asv_rates(asv: ScoredTrials) -> AsvRates:
@@ -63,12 +66,17 @@ def tandem_costs(
 def cm_figures(trials: ScoredTrials, asv: ScoredTrials | None = None) -> Figures:
     """A countermeasure's figures; the t-DCFs are None without a verifier's scores."""
     bonafide, spoof = trials.of(BONAFIDE), trials.of(SPOOF)
-    warnings = trials.warnings + _doubts(bonafide, spoof, "bona fide")
+    warnings = _doubts(trials, bonafide, spoof, "bona fide")
     if trials.scores.min() >= 0 and trials.scores.max() <= 1:
         warnings.append(
             "all scores lie between 0 and 1: if they are probabilities, actDCF and Cllr mean "
             "nothing, since they need log-likelihood ratios"
         )
+        if trials.scores.min() >= 0.5:
+            warnings.append(
+                "no score is below 0.5: if each is the confidence in the system's own decision, "
+                "every figure is wrong; give the probability of bona fide"
+            )
     if asv:
         warnings += asv.warnings
         if len(asv.of(SPOOF)) != len(spoof):
@@ -94,7 +102,7 @@ def cm_figures(trials: ScoredTrials, asv: ScoredTrials | None = None) -> Figures
 def asv_figures(trials: ScoredTrials, p_target: float) -> Figures:
     """A verifier's figures on target and nontarget trials."""
     target, nontarget = trials.of(TARGET), trials.of(NONTARGET)
-    warnings = trials.warnings + _doubts(target, nontarget, TARGET)
+    warnings = _doubts(trials, target, nontarget, TARGET)
     if spoofs := len(trials.of(SPOOF)):
         warnings.append(f"{spoofs} spoof trial(s) were left out; 'asvadv score sasv' counts them")
     return {
@@ -110,11 +118,16 @@ def sasv_figures(trials: ScoredTrials, cm_scores: Floats | None = None) -> Figur
     """A spoofing-aware verifier's figures; t-DCF is None without its countermeasure's scores."""
     target, nontarget, spoof = map(trials.of, SASV.classes)
     impostors = np.concatenate([nontarget, spoof])
-    warnings = trials.warnings + _doubts(target, impostors, TARGET)
+    warnings = _doubts(trials, target, impostors, TARGET)
     tandem = None
     if cm_scores is not None:
         is_spoof = trials.labels == SPOOF
-        costs = tandem_costs(cm_scores[~is_spoof], cm_scores[is_spoof], _ASVSPOOF5_ASV, warnings)
+        classes = cm_scores[~is_spoof], cm_scores[is_spoof]
+        if _negated_eer(*classes) is not None:
+            warnings.append(
+                "the cm-score column seems to have the opposite sign, which ruins t-DCF"
+            )
+        costs = tandem_costs(*classes, _ASVSPOOF5_ASV, warnings)
         tandem = costs["min_tdcf_revised"]
     return {
         "trials": {TARGET: len(target), NONTARGET: len(nontarget), SPOOF: len(spoof)},
@@ -132,10 +145,23 @@ def _eer(positives: Floats, negatives: Floats) -> Figures:
     return {"eer_pct": 100 * rate, "eer_threshold": threshold}
 
 
-def _doubts(positives: Floats, negatives: Floats, high_class: str) -> list[str]:
-    doubts = []
+def _negated_eer(positives: Floats, negatives: Floats) -> float | None:
+    """The EER of the negated scores, if they do better than chance and these do worse."""
+    negated = metrics.eer(-positives, -negatives)[0]
+    return negated if negated < 0.5 < metrics.eer(positives, negatives)[0] else None
+
+
+def _doubts(
+    trials: ScoredTrials, positives: Floats, negatives: Floats, high_class: str
+) -> list[str]:
+    doubts = list(trials.warnings)
     rate = metrics.eer(positives, negatives)[0]
-    if rate > 0.5 and (negated := metrics.eer(-positives, -negatives)[0]) < 0.5:
+    if trials.has_own_labels and trials.attacks is None and not rate:
+        doubts.append(
+            "the scores part the file's own labels perfectly: if those are the system's "
+            "decisions, give the true ones with --protocol"
+        )
+    if (negated := _negated_eer(positives, negatives)) is not None:
         doubts.append(
             f"the scores seem to have the opposite sign: {high_class} trials should score high; "
             f"with --negate the EER is {100 * negated:.2f} %"

@@ -182,7 +182,7 @@ class Job:
         return self.options.data_root
 
     def watch(self, folder: Path) -> None:
-        """Run again when files come, go or change size in a folder outside the experiment."""
+        """Run again when files come, go or change size in a folder, or when one file changes."""
         self._note(self.record.watched, str(folder), digest_folder(folder, contents=False))
 
     def say(self, message: str) -> None:

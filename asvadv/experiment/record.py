@@ -40,7 +40,10 @@ def digest_folder(folder: Path, *, contents: bool) -> str:
     """A hash of the names and sizes of a folder's files and, if asked, of their bytes.
 
     Hidden files and the bookkeeping are left out; a very large file counts by its time.
+    A single file in place of the folder counts by its bytes.
     """
+    if folder.is_file():
+        return hashlib.sha256(folder.read_bytes()).hexdigest()
     digest = hashlib.sha256()
     for parent, names in walk_visible(folder):
         for name in names:

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from types import NoneType, UnionType
-from typing import Any
+from typing import Any, Union, get_args, get_origin
 
 from hyperpyyaml import load_hyperpyyaml, resolve_references
 from ruamel.yaml import YAML
-from ruamel.yaml.comments import CommentedBase
+from ruamel.yaml.comments import CommentedBase, CommentedMap, CommentedSeq
 
 from asvadv.errors import AsvadvError, suggest
 from asvadv.experiment.overrides import argument_names, merge, parse_flags, parse_yaml, tag_of
@@ -130,19 +130,36 @@ def _check_arguments(call: partial[Any], name: str) -> None:
         if key not in parameters:
             continue
         wanted = parameters[key].annotation
-        kinds = wanted.__args__ if isinstance(wanted, UnionType) else (wanted,)
+        kinds = get_args(wanted) if get_origin(wanted) in (Union, UnionType) else (wanted,)
         if all(kind in (int, float, str, bool, NoneType) for kind in kinds):
             accepted = (*kinds, int) if float in kinds else kinds
             if not isinstance(value, accepted):
                 shown = getattr(wanted, "__name__", wanted)
                 raise AsvadvError(f"setting '{key}' must be {shown}, not {value!r}")
+        elif value is None and not {Any, inspect.Parameter.empty, NoneType} & {wanted, *kinds}:
+            raise AsvadvError(f"setting '{name}.{key}' cannot be null")
 
 
 def _read_mapping(path: Path) -> Any:
     tree = parse_yaml(read_text(path), str(path)) or {}
     if not isinstance(tree, Mapping):
         raise AsvadvError(f"{path}: expected lines of 'key: value'")
-    return tree
+    return _unshared(tree)
+
+
+def _unshared(node: Any) -> Any:
+    """Give each alias and ``<<`` a copy of its own, so that changing one changes no other."""
+    if not isinstance(node, Mapping | list):
+        return node
+    own: Any = CommentedMap() if isinstance(node, Mapping) else CommentedSeq()
+    if tag_of(node):
+        own.yaml_set_ctag(node.tag)  # type: ignore[union-attr]
+    if isinstance(node, Mapping):
+        own.update((key, _unshared(child)) for key, child in node.items())
+        own.lc.data = getattr(getattr(node, "lc", None), "data", None)
+    else:
+        own.extend(map(_unshared, node))
+    return own
 
 
 def _dump(tree: Any) -> str:

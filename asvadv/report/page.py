@@ -11,7 +11,7 @@ from asvadv.data import read_audio
 from asvadv.errors import AsvadvError
 from asvadv.files import write_text
 from asvadv.report.plots import curve_svg, spectrograms_jpeg
-from asvadv.report.tables import Runs, format_value, lay_out, run_labels
+from asvadv.report.tables import Runs, format_eps, format_value, lay_out, run_labels
 from asvadv.report.text import VERDICTS
 
 
@@ -35,6 +35,7 @@ def write_page(path: Path, runs: Runs) -> None:
             for folder, results in runs.items()
             for example in results.examples
         ],
+        format_eps=format_eps,
         format_value=format_value,
         verdicts=VERDICTS,
         version=__version__,

@@ -66,6 +66,12 @@ def format_value(row: Row | None) -> str:
     return f"{row['value']:.1f}" if row["metric"].endswith("_pct") else f"{row['value']:.4f}"
 
 
+def format_eps(eps: float) -> str:
+    """A whole number of 16-bit steps is shown as such."""
+    steps = eps * 32768
+    return f"{steps:.0f}/32768" if 0 < eps < 0.1 and steps == round(steps) else f"{eps:g}"
+
+
 def _column_key(column: Mapping[str, Any]) -> tuple[Any, ...]:
     return tuple(map({"defense": NO_DEFENSE, **column}.get, COLUMN_KEYS))
 
@@ -95,12 +101,13 @@ def _default_views(rows: Sequence[Row]) -> list[dict[str, Any]]:
 
 def _headings(columns: Sequence[tuple[Any, ...]]) -> list[str]:
     """Name each column by as much as tells it from the others."""
+    budgets = {eps for attack, _, eps, *_ in columns if attack != CLEAN}
     attacks = {attack for attack, *_ in columns if attack != CLEAN}
     headings = []
     for attack, defense, eps, _ in columns:
         parts = ["clean" if attack == CLEAN else attack]
-        if attack != CLEAN and len({each[2] for each in columns if each[0] == attack}) > 1:
-            parts = [*(parts if len(attacks) > 1 else []), f"eps {eps or 0:.4g}"]
+        if attack != CLEAN and len(budgets) > 1:
+            parts = [*(parts if len(attacks) > 1 else []), f"eps {format_eps(eps or 0)}"]
         if defense not in (None, NO_DEFENSE):
             parts.append(f"+ {defense}")
         headings.append(" ".join(parts))

@@ -129,6 +129,8 @@ def _report_missing(
 def _keep_asv_rates(job: Job, release: Release, part: str, chosen: str | None) -> list[str]:
     """Leave the verifier's error rates for t-DCF beside the test set. Returns warnings."""
     path = Path(chosen) if chosen else release.asv_scores(part)
+    if chosen:
+        job.watch(path.absolute())
     if chosen or path.exists():
         write_asv_rates(job.folder / "test", asv_rates(read_asv_scores(path)))
     elif rates := asvspoof2019.ORGANISERS_ASV.get((release.track, part)):

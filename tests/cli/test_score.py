@@ -89,7 +89,10 @@ def score(tmp_path, capsys):
         table("C:\\data\\{id}.wav, {score}"),
         table("{id} {guess} {score}"),
         table("{id} {score} {bit}"),
-        table("{id} tensor([{score}])"),
+        table("{id} tensor([{score}], device='cuda:0')"),
+        table("{id}: [{score}]"),
+        table("{id} {score} {n}.5", "# id score duration"),
+        table("{id},{guess},{label},{score}", "id,y_pred,true_label,llr"),
         table("{id} {negated} {score}", "id spoof_logit score"),
         "# a comment\n\n" + "\n".join(sorted(table("{id}  {score}").split("\n"), reverse=True)),
         table("{id} {score}", "id score").replace("LA_E_15", "id score\nLA_E_15"),
@@ -106,6 +109,8 @@ def test_score_files_of_every_shape_give_the_same_figures(score, text):
     [
         (table("{speaker} {id} F - - - AC1 {tag} {label} -"), ["A01", "A02"]),
         (table("{speaker} {id} aaa {attack} {spelled}"), ["A01", "A02"]),
+        (table("{id},{label},{attack}").replace(",-", ","), ["A01", "A02"]),
+        (table("{id},{n}.5,x/{id}.wav,{label}", "ID,duration,wav,label"), []),
         (table("{id}\t{label}", "filename\tcm-label"), []),
         (table("{id}.wav,{speaker},{spelled}", "file,speaker,label"), []),
     ],
@@ -129,6 +134,8 @@ VOX_PAIR = "id1/a/00001.wav {speaker}/{id}/00001.wav"
         ("{id} {speaker} {score}", "{speaker} {id} {kind}"),
         ("{speaker} {id} {flag} {score}", None),
         ("{score} {kind}", None),
+        ("{score} {flag}.000e+00", None),
+        ("{speaker} {id} {score}", "f {speaker} {id} {kind}"),
         ("{score}", "{flag} " + VOX_PAIR),
     ],
 )
@@ -136,6 +143,18 @@ def test_voxceleb_and_kaldi_trial_lists(score, scores, trials):
     figures = score(table(scores), trials and table(trials), task="asv")
     assert (figures["eer_pct"], figures["min_dcf"]) == (25, 0.25)
     assert ["order" in warning for warning in figures["warnings"]] == [True] * (scores == "{score}")
+
+
+def test_a_verifiers_decisions_are_not_taken_for_the_truth(score):
+    both = table("{speaker} {id} {kind} {bit} {score}")
+    assert "both hold labels" in score(both, task="asv")
+    assert score("a b label system_output llr\n" + both, task="asv")["eer_pct"] == 25
+    [warning] = score(table("{speaker} {id} {bit} {score}"), task="asv")["warnings"]
+    assert "system's decisions" in warning
+
+
+def test_one_id_is_not_passed_over_for_the_order_of_rows(score):
+    assert "none of its ids" in score(PLAIN, table("{speaker} {id} {kind}"), task="asv")
 
 
 def test_sasv_takes_its_own_column(score):
@@ -163,7 +182,7 @@ PLAIN, KEY = table("{id} {score}"), table(PROTOCOL)
         (2 * table("{id} {label} {score}"), None, "scores.txt:9: 'LA_E_11' is a duplicate"),
         (PLAIN, KEY + "LA_0001 LA_E_12 - A01 spoof\n", "key.txt:9: 'LA_E_12' is a duplicate"),
         (PLAIN.replace("LA_E_13", "x"), KEY, "1 of 8 trials are missing: LA_E_13 (see"),
-        (PLAIN.replace("_E_", "_D_"), KEY, "same partition?"),
+        (PLAIN.replace("_E_", "_D_"), KEY, "same partition and"),
         (PLAIN, KEY.replace("bonafide", "spoof"), "a class is missing: there are no bonafide"),
         (PLAIN, KEY.replace("A02 spoof", "A02 spof"), "key.txt:4: the label 'spof'"),
         (PLAIN, KEY.replace("bonafide", "bonafid", 1), "key.txt:1: the label 'bonafid'"),
@@ -171,7 +190,13 @@ PLAIN, KEY = table("{id} {score}"), table(PROTOCOL)
         (PLAIN, None, "--protocol"),
         (table("{id} {score} {guess}", "id score predicted"), None, "--protocol"),
         (table("{id} {label} {guess} {score}"), None, "both hold labels, and disagree"),
-        (table("{id} {negated} {score}"), KEY, "column 2 (-3.5) or 3 (3.5); choose one with --col"),
+        (table("{id} {negated} {score}"), KEY, "column 2 (-3.5) or 3 (3.5); head it 'cm-score'"),
+        (table("{id} nan {n}.5"), KEY, "ambiguous"),
+        (table("{id},{score},{n}.5", "utt,llr,confidence_score"), KEY, "ambiguous"),
+        (table("{id}\t-\t{score}", "filename\tcm-score\tsasv-score"), KEY, "'-' is not a number"),
+        (3 * table("{id} {label} {score}"), None, "16 row(s) repeat an id"),
+        (table("{id},{label},{score}", "a,b,c").replace("3.5", ""), None, ":2: the score is empty"),
+        (table("{id} {label} {score}").replace(" 3.5", ""), None, "scores.txt:1: has 2 field(s)"),
         (KEY, PLAIN, "is this the protocol"),
         ("\n", KEY, "scores.txt: is empty"),
     ],
@@ -292,6 +317,13 @@ def test_official_voxceleb(official, trials):
 def test_official_asvspoof_5(official, task):
     name, key = f"asvspoof5_{task}_scores.tsv", f"scores/asvspoof5_{task}_keys.tsv"
     assert official(task, name, ["--protocol", key], official.expected[name]) == []
+
+
+def test_the_organisers_verifier_is_scored_on_its_gzipped_trial_list(official):
+    flags = ["--trials", "lists/ASVspoof2019/ASVspoof2019.LA.asv.dev.gi.trl.txt.gz"]
+    name = "ASVspoof2019.LA.asv.dev.gi.trl.scores.txt"
+    [warning] = official("asv", name, flags, {"eer_pct": 50 * (36 / 1484 + 140 / 5768)})
+    assert "22296 spoof trial(s) were left out" in warning
 
 
 def test_official_ties(official):

@@ -100,3 +100,16 @@ def test_each_preset_builds_every_step_and_the_papers_adversaries(folder, preset
     expected = value["pgd10_at"] + value["fs10_at"] + Margin(50)(logits, goal)
     torch.testing.assert_close(value["hat10"], expected)
     assert {(a.eps, a.steps, a.relative_step) for a in attacks.values()} == {(0.002, 10, 0.2)}
+
+
+def test_systems_that_share_an_anchor_change_apart(repo):
+    flags = "--systems.pgd10_at.train.clean_weight 3.0"
+    settings = Settings(repo / "recipes/ASVspoof2019/hparams", "paper", flags)
+    weights = [settings.resolved(s)["train"]["clean_weight"] for s in ("pgd10_at", "vgg_pgd10_at")]
+    assert weights == [3.0, 0.0]
+
+
+def test_null_is_refused_where_a_step_needs_an_object(repo):
+    settings = Settings(repo / "recipes/ASVspoof2019/hparams", "paper", "--filters null")
+    with pytest.raises(AsvadvError, match=r"'feature_attacks\.defenses' cannot be null"):
+        settings.section("feature_attacks", "standard").build()

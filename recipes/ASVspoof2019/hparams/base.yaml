@@ -46,12 +46,11 @@ stronger: !new:asvadv.attacks.MIFGSM
   momentum: 0.5
   targeted: true
 
-# ---- Threat model on the waveform. Whole 16-bit steps keep the result a valid 16-bit file.
+# ---- Threat model on the waveform. With a multiple of 8, the result is still 16-bit audio.
 wave_eps_lsb: 16  # in steps of 16-bit audio
-wave_step_lsb: 2
 wave: !new:asvadv.attacks.BIM
   eps: !ref <wave_eps_lsb> / 32768
-  step_size: !ref <wave_step_lsb> / 32768
+  relative_step: 0.125
   steps: 20
   targeted: true
   bounds: [-1.0, 0.999969482421875]  # 32767 / 32768
