@@ -65,7 +65,7 @@ stage() {
   echo "== Stage $1: $2"
 }
 
-# begin SYSTEMS: takes the experiment directory, and checks the settings.
+# begin SYSTEMS [DETECTORS]: takes the experiment directory, and checks the settings.
 begin() {
   mkdir -p -- "$exp_dir"
   if command -v flock >/dev/null; then
@@ -78,7 +78,7 @@ begin() {
     "--hparams=$hparams" "--exp-dir=$exp_dir" "--data-root=$data_root"
     "--download-dir=$download_dir" "--device=$device" "--workers=$nj" "--systems=$1"
   )
-  "${step_command[@]}" check-settings
+  "${step_command[@]}" "--systems=$*" check-settings
 }
 
 # step KEY [FLAG...]: runs the function that the YAML names under KEY.

@@ -80,7 +80,8 @@ def _check(settings: Settings, systems: Sequence[str], exp_dir: Path) -> None:
         settings.resolved(system)
         for key in set(settings.overridden) & set(settings.keys_set_by(system)):
             print(
-                f"Note: {system} sets its own '{key}'; change it with --systems.{system}.{key}",
+                f"Note: {system} sets its own '{key}'; change it with "
+                f"--{settings.group_of(system)}.{system}.{key}",
                 file=sys.stderr,
             )
     header = "# A record of the last call's settings; editing it changes nothing.\n"

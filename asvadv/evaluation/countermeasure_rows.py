@@ -10,9 +10,9 @@ import numpy as np
 from asvadv.data import DataDir
 from asvadv.data.labels import BONAFIDE
 from asvadv.evaluation.countermeasure import AWARE, Scores, Setting
-from asvadv.evaluation.outcomes import ACCURACY, CLEAN, WORST_CASE, Row, percentage
+from asvadv.evaluation.outcomes import ACCURACY, CLEAN, WORST_CASE, Row, eer_figure, share_figure
 from asvadv.evaluation.scoring import tandem_costs
-from asvadv.metrics import AsvRates, eer, wilson_interval
+from asvadv.metrics import AsvRates, wilson_interval
 from asvadv.metrics.curves import Floats
 
 
@@ -48,9 +48,9 @@ class Summary:
         for setting, values in scores.items():
             hits = right[setting]
             figures = {
-                ACCURACY: _share(hits),
-                "spoof_accepted_pct": _share(~hits[~is_bonafide]),
-                "bonafide_rejected_pct": _share(~hits[is_bonafide]),
+                ACCURACY: share_figure(hits),
+                "spoof_accepted_pct": share_figure(~hits[~is_bonafide]),
+                "bonafide_rejected_pct": share_figure(~hits[is_bonafide]),
                 **self._threshold_free(values[is_bonafide], values[~is_bonafide], setting),
             }
             if setting.attack != CLEAN:
@@ -64,10 +64,7 @@ class Summary:
             self._compare(setting, hits, right[unaware])
 
     def _threshold_free(self, bonafide: Floats, spoof: Floats, setting: Setting) -> dict[str, Row]:
-        rate = eer(bonafide, spoof)[0]
-        intervals = [wilson_interval(rate * n, n) for n in (len(bonafide), len(spoof))]
-        n = len(bonafide) + len(spoof)
-        figures = {"eer_pct": percentage(rate, n, np.mean(intervals, axis=0).tolist())}
+        figures, n = {"eer_pct": eer_figure(bonafide, spoof)}, len(bonafide) + len(spoof)
         causes: list[str] = []
         for name, cost in tandem_costs(bonafide, spoof, self.asv, causes).items():
             if cost is not None:
@@ -85,11 +82,6 @@ class Summary:
 
     def _name(self, setting: Setting) -> str:
         return f"{self.system}, attack {setting.attack}, defence {setting.defense}"
-
-
-def _share(events: np.ndarray) -> Row:
-    count, n = int(events.sum()), len(events)
-    return percentage(count / n, n, wilson_interval(count, n))
 
 
 def _effect(was_right: np.ndarray, right: np.ndarray, scores: Scores) -> Row:

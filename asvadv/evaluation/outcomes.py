@@ -8,8 +8,10 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from asvadv.files import read_json, write_text
-from asvadv.metrics import paired_difference_interval, wilson_interval
+from asvadv.metrics import eer, paired_difference_interval, wilson_interval
 
 Row = dict[str, Any]
 CLEAN = "none"
@@ -96,6 +98,19 @@ def percentage(value: float, n: int, interval: Sequence[float]) -> Row:
     """The part of a row that gives a fraction and its interval."""
     edges = [round(100 * edge, 4) for edge in interval]
     return {"value": round(100 * value, 4), "n": n, "ci95": edges}
+
+
+def share_figure(events: np.ndarray) -> Row:
+    """The same for the share of booleans that are true."""
+    count, n = int(events.sum()), len(events)
+    return percentage(count / n, n, wilson_interval(count, n))
+
+
+def eer_figure(positives: np.ndarray, negatives: np.ndarray) -> Row:
+    """The same for an EER. Its interval is the mean of both classes', which errs wide."""
+    rate = eer(positives, negatives)[0]
+    intervals = [wilson_interval(rate * n, n) for n in (len(positives), len(negatives))]
+    return percentage(rate, len(positives) + len(negatives), np.mean(intervals, axis=0).tolist())
 
 
 def _grouped(outcomes: Iterable[Outcome]) -> dict[tuple[str, str, float], list[Outcome]]:

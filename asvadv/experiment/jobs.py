@@ -27,7 +27,7 @@ class Options:
 
 
 class Experiment:
-    """An experiment directory. A job is named ``step`` or ``step/system``, as is its folder."""
+    """An experiment directory. A job's name and folder are ``step[/system[/detector]]``."""
 
     def __init__(self, settings: Settings, options: Options) -> None:
         self.settings = settings
@@ -152,7 +152,7 @@ class Job:
         self.name = name
         self.folder = folder
         self.record = record
-        self.system = name.partition("/")[2]
+        _, self.system, self.detector, *_ = *name.split("/"), "", ""
         self.options = experiment.options
 
     def input(self, name: str) -> Path:

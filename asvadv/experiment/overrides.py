@@ -11,9 +11,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from ruamel.yaml import YAML, YAMLError
+from ruamel.yaml.comments import CommentedMap
 
 from asvadv.errors import AsvadvError, suggest
 
+# The top-level keys whose entries are laid over the settings for one job.
+LAYERS = ("systems", "detectors")
+_CALLS = ("!name:", "!new:", "!apply:")
 _FLAG = re.compile(r"(?:^|\s)--([A-Za-z_][\w.-]*)(?:=|\s+|$)")
 _QUOTED_STRUCTURE = re.compile(r"""(['"])([!\[{].*)\1""", re.DOTALL)
 
@@ -66,6 +70,9 @@ def merge(tree: Any, changes: Mapping[str, Any], source: str, path: tuple[str, .
                     f"{place}: there is no setting '{name}'; {suggest(str(key), known)}"
                 )
         elif isinstance(new, Mapping) and not tag_of(new):
+            if tag_of(tree[key]).startswith(_CALLS) and getattr(tree[key], "value", None) == "":
+                tag, tree[key] = tree[key].tag, CommentedMap()  # it had no arguments so far
+                tree[key].yaml_set_ctag(tag)
             if isinstance(tree[key], Mapping):
                 merge(tree[key], new, source, (*path, str(key)))
                 continue
@@ -86,7 +93,7 @@ def _closed_keys(tree: Any, new: Any, path: tuple[str, ...]) -> list[str] | None
     if tag := tag_of(tree):
         target = pydoc.locate(tag.partition(":")[2])
         return argument_names(target) if callable(target) else None
-    adds_entry = path and (path[0] == "systems" or tag_of(new) or isinstance(new, Mapping))
+    adds_entry = path and (path[0] in LAYERS or tag_of(new) or isinstance(new, Mapping))
     return None if adds_entry else list(tree)
 
 

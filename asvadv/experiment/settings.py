@@ -16,7 +16,14 @@ from ruamel.yaml import YAML
 from ruamel.yaml.comments import CommentedBase, CommentedMap, CommentedSeq
 
 from asvadv.errors import AsvadvError, suggest
-from asvadv.experiment.overrides import argument_names, merge, parse_flags, parse_yaml, tag_of
+from asvadv.experiment.overrides import (
+    LAYERS,
+    argument_names,
+    merge,
+    parse_flags,
+    parse_yaml,
+    tag_of,
+)
 from asvadv.files import read_text
 from asvadv.garbage import uncollected
 
@@ -77,41 +84,49 @@ class Settings:
         for change in parse_flags(flags):
             merge(self._tree, change, "--hparams")
             self.overridden += change
-        self._resolved: dict[str | None, Any] = {}
+        self._resolved: dict[tuple[str, ...], Any] = {}
 
     def text(self) -> str:
         """The merged YAML, references unresolved."""
         return _dump(self._tree)
 
-    def keys_set_by(self, system: str) -> Mapping[str, Any]:
-        """The settings that make a system what it is."""
-        systems = self._tree.get("systems") or {}
-        if system not in systems:
-            raise AsvadvError(f"there is no system '{system}'; {suggest(system, systems)}")
-        if not _SYSTEM_NAME.fullmatch(system):
-            raise AsvadvError(f"system '{system}' names a folder: use letters, digits and _.+-")
-        if not isinstance(systems[system] or {}, Mapping):
-            raise AsvadvError(f"systems.{system} must be a mapping of settings")
-        return systems[system] or {}
+    def keys_set_by(self, name: str) -> Mapping[str, Any]:
+        """The settings that make a system, or a detector, what it is."""
+        group = self.group_of(name)
+        keys = self._tree[group][name] or {}
+        if not _SYSTEM_NAME.fullmatch(name):
+            raise AsvadvError(f"'{name}' names a folder: use letters, digits and _.+-")
+        if not isinstance(keys, Mapping):
+            raise AsvadvError(f"{group}.{name} must be a mapping of settings")
+        return keys
 
-    def section(self, name: str, system: str | None = None) -> Section:
-        """The value of a top-level key, for a system or for the run as a whole."""
-        tree = self.resolved(system)
+    def group_of(self, name: str) -> str:
+        """The top-level key under which a system or a detector is listed."""
+        groups = {entry: group for group in LAYERS for entry in self._tree.get(group) or {}}
+        if name not in groups:
+            kinds = " or ".join(group[:-1] for group in LAYERS if group in self._tree) or "system"
+            raise AsvadvError(f"there is no {kinds} '{name}'; {suggest(name, groups)}")
+        return groups[name]
+
+    def section(self, name: str, *layers: str) -> Section:
+        """The value of a top-level key: for a system and a detector, or the run as a whole."""
+        tree = self.resolved(*layers)
         if name not in tree:
             raise AsvadvError(f"{self._base}: there is no setting '{name}'; {suggest(name, tree)}")
         return Section(name, tree[name])
 
-    def resolved(self, system: str | None) -> Any:
-        """The whole tree with a system's keys applied and every reference followed."""
-        if system not in self._resolved:
-            self._resolved[system] = self._resolve(system)
-        return self._resolved[system]
+    def resolved(self, *layers: str) -> Any:
+        """The whole tree with their keys applied and every reference followed."""
+        if layers not in self._resolved:
+            self._resolved[layers] = self._resolve(layers)
+        return self._resolved[layers]
 
-    def _resolve(self, system: str | None) -> Any:
+    def _resolve(self, layers: tuple[str, ...]) -> Any:
         tree = copy.deepcopy(self._tree)
-        tree.pop("systems", None)
-        if system is not None:
-            merge(tree, self.keys_set_by(system), f"systems.{system}")
+        for group in LAYERS:
+            tree.pop(group, None)
+        for name in layers:
+            merge(tree, self.keys_set_by(name), f"{self.group_of(name)}.{name}")
         stream = io.StringIO(_dump(tree))
         stream.name = str(self._base)  # !include: paths start from the recipe's folder
         try:

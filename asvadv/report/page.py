@@ -1,6 +1,8 @@
 """The HTML report: one file that needs no network and runs no script."""
 
 import base64
+from collections import defaultdict
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +12,7 @@ from asvadv import __version__
 from asvadv.data import read_audio
 from asvadv.errors import AsvadvError
 from asvadv.files import write_text
-from asvadv.report.plots import curve_svg, spectrograms_jpeg
+from asvadv.report.plots import charts_svg, curve_svg, spectrograms_jpeg
 from asvadv.report.tables import Runs, format_eps, format_value, lay_out, run_labels
 from asvadv.report.text import VERDICTS
 
@@ -30,6 +32,7 @@ def write_page(path: Path, runs: Runs) -> None:
             (table, table.x and _data_url("image/svg+xml", curve_svg(table)))
             for table in lay_out(runs)
         ],
+        charts=_charts(runs, labels),
         examples=[
             {**example, "label": labels[folder], "media": _media(folder, example)}
             for folder, results in runs.items()
@@ -41,6 +44,18 @@ def write_page(path: Path, runs: Runs) -> None:
         version=__version__,
     )
     write_text(path, page)
+
+
+def _charts(runs: Runs, labels: Mapping[Path, str]) -> dict[str, str]:
+    """One picture for each group of charts."""
+    groups = defaultdict(list)
+    for folder, results in runs.items():
+        for chart in results.charts:
+            groups[chart["group"]].append({**chart, "title": labels[folder] + chart["title"]})
+    try:
+        return {name: _data_url("image/svg+xml", charts_svg(each)) for name, each in groups.items()}
+    except (KeyError, TypeError, ValueError) as error:
+        raise AsvadvError(f"results.json: a chart's series lacks name, x or y: {error}") from error
 
 
 def _media(folder: Path, example: dict[str, Any]) -> dict[str, str] | None:

@@ -1,7 +1,9 @@
 """The report's pictures, as bytes."""
 
 import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import count
+from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
@@ -47,6 +49,28 @@ def curve_svg(table: Table) -> bytes:
         axes.grid(alpha=0.25)
         axes.spines[["top", "right"]].set_visible(False)
         figure.legend(loc="outside right upper", frameon=False)
+        return _encode(figure, format="svg", metadata={"Date": None})
+
+
+def charts_svg(charts: Sequence[Mapping[str, Any]]) -> bytes:
+    """A panel for each chart. Every series holds its value from one ``x`` to the next."""
+    columns = min(len(charts), 3)
+    rows = -(-len(charts) // columns)
+    with rc_context({"text.parse_math": False, "svg.hashsalt": "asvadv"}):
+        figure = Figure(figsize=(4 * columns, 3.2 * rows), layout="constrained")
+        for number, chart in enumerate(charts, start=1):
+            axes = figure.add_subplot(rows, columns, number)
+            # Colours count from the last series, so that a budget has the same one in each group.
+            for series, place in zip(chart["series"], count(len(chart["series"]), -1)):
+                colour = _COLOURS[place % len(_COLOURS)]
+                axes.step(
+                    series["x"], series["y"], color=colour, where="post", label=series["name"]
+                )
+            axes.set(xlabel=chart.get("x_label"), ylabel=chart.get("y_label"))
+            axes.set_xscale("log" if chart.get("log_x") else "linear")
+            axes.set_title(chart["title"], fontsize=10)
+            axes.grid(alpha=0.25)
+            axes.legend(fontsize=7)
         return _encode(figure, format="svg", metadata={"Date": None})
 
 

@@ -9,13 +9,14 @@ from asvadv.errors import AsvadvError
 from asvadv.files import read_json, write_json
 
 RESULTS_FILE = "results.json"
-COLUMN_KEYS = ("attack", "defense", "eps", "metric")
+COLUMN_KEYS = ("attack", "defense", "eps", "metric", "fpr")
 _FORMAT = 1
 _NUMBER = (int, float)
 _REQUIRED: dict[str, dict[str, Any]] = {
     "rows": {"system": str, "attack": str, "metric": str, "value": _NUMBER},
     "views": {"title": str, "systems": list, "columns": list},
     "checks": {"system": str, "check": str, "detail": str},
+    "charts": {"group": str, "title": str, "series": list},
     "examples": {"system": str, "clean_audio": str, "adversarial_audio": str},
 }
 
@@ -40,6 +41,7 @@ class Results:
     views: list[dict[str, Any]] = field(default_factory=list)
     checks: list[dict[str, Any]] = field(default_factory=list)
     examples: list[dict[str, Any]] = field(default_factory=list)
+    charts: list[dict[str, Any]] = field(default_factory=list)
 
     @classmethod
     def read(cls, folder: Path) -> "Results":
@@ -75,4 +77,5 @@ class Results:
         self.rows += [row for row in other.rows if figure_key(row) not in known]
         self.warnings += [warning for warning in other.warnings if warning not in self.warnings]
         self.checks += [check for check in other.checks if check not in self.checks]
+        self.charts += [chart for chart in other.charts if chart not in self.charts]
         self.examples += [example for example in other.examples if example not in self.examples]

@@ -86,8 +86,15 @@ def _lines(
         cells = [
             by_key.get((system, attack, defense or own, *rest)) for attack, own, *rest in columns
         ]
-        paper = [view.get("paper", {}).get(name, {}).get(column[0]) for column in columns]
+        paper = [_paper(view.get("paper", {}).get(name, {}), row) for row in cells]
         yield Line(label + name, cells, paper)
+
+
+def _paper(figures: Mapping[str, float], row: Row | None) -> float | None:
+    """The paper's figure for a row: under its attack, or else under ``attack@eps_lsb``."""
+    if row is None:
+        return None
+    return figures.get(row["attack"], figures.get(f"{row['attack']}@{row.get('eps_lsb')}"))
 
 
 def _default_views(rows: Sequence[Row]) -> list[dict[str, Any]]:
@@ -104,11 +111,16 @@ def _headings(columns: Sequence[tuple[Any, ...]]) -> list[str]:
     budgets = {eps for attack, _, eps, *_ in columns if attack != CLEAN}
     attacks = {attack for attack, *_ in columns if attack != CLEAN}
     headings = []
-    for attack, defense, eps, _ in columns:
+    rates = {fpr for *_, fpr in columns}
+    for attack, defense, eps, metric, fpr in columns:
         parts = ["clean" if attack == CLEAN else attack]
         if attack != CLEAN and len(budgets) > 1:
             parts = [*(parts if len(attacks) > 1 else []), f"eps {format_eps(eps or 0)}"]
         if defense not in (None, NO_DEFENSE):
             parts.append(f"+ {defense}")
+        if len(rates) > 1 and fpr is not None:
+            parts.append(f"at FPR {fpr}")
+        if sum(other[:3] == (attack, defense, eps) and other[4] == fpr for other in columns) > 1:
+            parts.append(metric)
         headings.append(" ".join(parts))
     return headings

@@ -1,4 +1,4 @@
-"""What the training of every classifier shares: the loop, and loading what it saved."""
+"""What the training of every model shares: the loop, and loading what it saved."""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -11,6 +11,7 @@ from torch import nn
 
 from asvadv.brains import AtomicCheckpointer
 from asvadv.brains.classifier import ClassifierBrain
+from asvadv.brains.epochs import EpochBrain
 from asvadv.errors import AsvadvError, first_line
 from asvadv.experiment.jobs import Job
 from asvadv.experiment.record import SETTINGS_FILE
@@ -34,8 +35,9 @@ def fit(
     batch_size: int,
     precision: str,
     max_grad_norm: float,
+    brain_class: type[EpochBrain] = ClassifierBrain,
 ) -> None:
-    """Train with ``ClassifierBrain``'s ``hparams``, going on from the job's last checkpoint."""
+    """Train with the Brain's ``hparams``, going on from the job's last checkpoint."""
     device = choose_device(job)
     if precision not in ("fp32", "bf16", *(["fp16"] if device != "cpu" else [])):
         raise AsvadvError(f"precision must be fp32, bf16 or, on a GPU, fp16; not {precision!r}")
@@ -47,7 +49,7 @@ def fit(
     }
     checkpointer = AtomicCheckpointer(job.folder / "save", {"model": network, "counter": counter})
     settings = {**hparams, "counter": counter}
-    brain = ClassifierBrain({"model": network}, optimizer, settings, run_opts, checkpointer)
+    brain = brain_class({"model": network}, optimizer, settings, run_opts, checkpointer)
     brain.log = job.say
     loader = {
         "batch_size": batch_size,
@@ -67,9 +69,12 @@ def find_weights(folder: Path) -> Path:
     return checkpoint.path / "model.ckpt"
 
 
-def load_weights(model: nn.Module, weights: Path) -> None:
+def load_weights(model: nn.Module, weights: Path, prefix: str = "") -> None:
+    """Load a state dict, or the part of it whose names start with ``prefix``."""
     try:
-        model.load_state_dict(torch.load(weights, map_location="cpu", weights_only=True))
+        state = torch.load(weights, map_location="cpu", weights_only=True)
+        part = {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}
+        model.load_state_dict(part)
     except Exception as error:  # torch raises many kinds for a damaged file
         raise AsvadvError(f"{weights}: cannot be loaded: {first_line(error)}") from error
 

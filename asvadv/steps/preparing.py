@@ -11,6 +11,14 @@ from asvadv.files import write_text
 from asvadv.report.results import Results
 
 
+def prepared(job: Job, name: str) -> DataDir:
+    """One of the data dirs that the job ``data`` wrote."""
+    folder = job.input("data") / name
+    if not folder.is_dir():
+        raise AsvadvError(f"{job.name} needs a {name} set, and the corpus had too little for one")
+    return DataDir.read(folder)
+
+
 def with_durations(
     job: Job, parts: Sequence[Sequence[Utterance]], least_seconds: float
 ) -> list[list[Utterance]]:

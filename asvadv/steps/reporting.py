@@ -27,7 +27,9 @@ __all__ = ["write_report"]
 _DISPLAY_KEYS = ("title", "note", "x", "paper")
 
 
-def write_report(job: Job, title: str, eps: float, sections: Sequence[Mapping[str, Any]]) -> None:
+def write_report(
+    job: Job, title: str, sections: Sequence[Mapping[str, Any]], eps: float = 0.0
+) -> None:
     """Report what is finished and current. ``docs/recipes.md`` lists the keys of a section."""
     data = Results.read(job.input("data"))
     results = Results(title=title, data=data.data, warnings=data.warnings)
@@ -66,7 +68,7 @@ def _listed(value: Any) -> list[Any]:
 
 
 def _matches(row: Row, wanted: Mapping[str, Any]) -> bool:
-    return all(row.get(key, value) == value for key, value in wanted.items())
+    return all(key not in row or row[key] in _listed(value) for key, value in wanted.items())
 
 
 def _from_outcomes(
@@ -82,8 +84,10 @@ def _from_outcomes(
 def _folders(job: Job, step: str, systems: Sequence[str], results: Results) -> list[Path]:
     """A step's current job folders; work that is left out earns a warning."""
     exp_dir = job.options.exp_dir
-    whole_run = (exp_dir / step / RECORD_FILE).exists()
-    names = [step] if whole_run else [f"{step}/{system}" for system in systems]
+    names = [step]
+    for system in systems:
+        by_detector = sorted((exp_dir / step / system).glob(f"*/{RECORD_FILE}"))
+        names += [f"{step}/{system}", *(f"{step}/{system}/{r.parent.name}" for r in by_detector)]
     folders = []
     for name in names:
         if (exp_dir / name / RECORD_FILE).exists():
@@ -102,7 +106,7 @@ def _view(
     defenses = list(dict.fromkeys(row["defense"] for row in rows))
     keys = [key for key in COLUMN_KEYS if key != "defense" or defenses == [NO_DEFENSE]]
     columns = {
-        tuple(row[key] for key in keys): {key: row[key] for key in keys}
+        tuple(map(row.get, keys)): {key: row[key] for key in keys if key in row}
         for row in rows
         if shown is None or row["attack"] in shown
     }

@@ -88,7 +88,7 @@ def test_each_preset_builds_every_step_and_the_papers_adversaries(folder, preset
     settings = Settings(folder, preset)
     steps = [
         k
-        for k, v in settings.resolved(None).items()
+        for k, v in settings.resolved().items()
         if "asvadv.steps" in str(getattr(v, "tag", ""))
     ]
     assert len(steps) == 11 and all(callable(settings.section(step).build()) for step in steps)

@@ -1,0 +1,159 @@
+"""Detecting adversarial trials, and the attacker who knows the detector."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from torch import nn
+
+from asvadv import metrics
+from asvadv.attacks import GradientAttack, UndetectedTrial
+from asvadv.corpora.trials import balanced_sample
+from asvadv.defenses import ParallelWaveGAN, ScoreDifferenceDetector
+from asvadv.defenses.detector import false_alarms
+from asvadv.errors import AsvadvError
+from asvadv.evaluation.outcomes import WORST_CASE
+from asvadv.evaluation.trial_rows import Cell, histogram_chart, roc_chart, targets_among
+from asvadv.evaluation.verification import Adversary, TrialBench, Watched
+from asvadv.experiment.jobs import Job
+from asvadv.report.results import Results
+from asvadv.steps.runtime import choose_device
+from asvadv.steps.verification import (
+    at_budgets,
+    decision_threshold,
+    trained_verifier,
+    trial_bench,
+    write_scores,
+)
+
+__all__ = ["detect", "evade"]
+
+_THRESHOLDS_FILE = "thresholds.json"
+_LEAST_ALARMS = 10
+
+
+def detect(
+    job: Job,
+    transform: nn.Module | None,
+    rates: Sequence[float],
+    attack: GradientAttack,
+    eps_lsb: Sequence[int],
+    max_trials: int | None,
+    batch_size: int,
+    seed: int,
+) -> None:
+    """Set thresholds on genuine development trials, and try them on the test trials.
+
+    With no ``transform``, it is the vocoder that was trained under this detector's name.
+    """
+    detector, genuine = _detector(job, transform), Cell(job.system, job.detector)
+    results = Results()
+    _calibrate(detector, trial_bench(job, "dev", batch_size, seed), rates, results.warnings)
+    detector.save_thresholds(job.folder / _THRESHOLDS_FILE)
+    bench = trial_bench(job, "test", batch_size, seed)
+    sample = balanced_sample(bench.data.trials, max_trials)
+    attacks = at_budgets(genuine, attack, eps_lsb)
+    distances = {}
+    for cell in genuine, *attacks:
+        adversary = Adversary(attacks[cell], trained_verifier(job)) if cell in attacks else None
+        trials = sample if adversary else bench.data.trials
+        plain, transformed = bench.scores(detector.outputs, trials, adversary)
+        write_scores(job, cell, trials, transformed)
+        distances[cell] = np.abs(plain - transformed)
+        results.rows.append(cell.eer(transformed, trials))
+        metric = "detection_rate_pct" if adversary else "false_positive_pct"
+        for rate, threshold in detector.thresholds.items():
+            results.rows.append(cell.share(metric, distances[cell] > threshold, fpr=rate))
+        if adversary:
+            area = metrics.auc(distances[cell], distances[genuine])
+            results.rows.append(cell.row("auc", {"value": round(area, 6), "n": len(trials)}))
+    title = f"{job.system} + {job.detector}"
+    attacked = {cell: distances[cell] for cell in attacks}
+    results.charts = [
+        roc_chart(title, distances[genuine], attacked),
+        histogram_chart(title, distances),
+    ]
+    results.write(job.folder)
+
+
+def evade(
+    job: Job,
+    transform: nn.Module | None,
+    fpr: float,
+    unaware: GradientAttack,
+    aware: GradientAttack,
+    penalty: float,
+    safety: float,
+    draws: int,
+    eps_lsb: Sequence[int],
+    max_trials: int | None,
+    batch_size: int,
+    seed: int,
+) -> None:
+    """How often each attacker both flips a right decision and goes undetected.
+
+    The aware attacker aims at the share ``safety`` of the detector's threshold, over so many
+    ``draws`` of the transform. It is judged on a fresh draw, as the unaware one is.
+    """
+    detector, verifier = _detector(job, transform), trained_verifier(job)
+    detector.load_thresholds(job.input(f"detect/{job.system}/{job.detector}") / _THRESHOLDS_FILE)
+    if fpr not in detector.thresholds:
+        note = f"No attacker who knows the detector was run: there is no threshold for FPR {fpr:g}."
+        Results(warnings=[note]).write(job.folder)
+        return
+    limit, threshold = detector.threshold(fpr), decision_threshold(job)
+    bench = trial_bench(job, "test", batch_size, seed)
+    right = (bench.cosines(bench.data.trials) > threshold) == targets_among(bench.data.trials)
+    attackable = [trial for trial, hit in zip(bench.data.trials, right, strict=True) if hit]
+    trials = balanced_sample(attackable, max_trials)
+    if not trials:
+        raise AsvadvError(
+            "the verifier gets no target or no nontarget trial right: train it longer"
+        )
+    objective = UndetectedTrial(threshold, safety * limit, penalty)
+    aware = aware.replace(objective=objective, stop_when_fooled=True)
+    about = Cell(job.system, job.detector)
+    attackers = (
+        (at_budgets(about, unaware, eps_lsb), verifier),
+        (at_budgets(about, aware, eps_lsb, "aware"), Watched(detector, draws)),
+    )
+    rows = []
+    by_either: dict[Cell, np.ndarray] = {}
+    for attacks, victim in attackers:
+        for cell, attack in attacks.items():
+            plain, transformed = bench.scores(detector.outputs, trials, Adversary(attack, victim))
+            flipped = (plain > threshold) != targets_among(trials)
+            unseen = flipped & (np.abs(plain - transformed) <= limit)
+            rows.append(cell.share("success_pct", flipped, fpr=fpr))
+            rows.append(cell.share("undetected_success_pct", unseen, fpr=fpr))
+            worst = replace(cell, attack=WORST_CASE)
+            by_either[worst] = unseen | by_either.get(worst, False)
+    rows += [cell.share("undetected_success_pct", hit, fpr=fpr) for cell, hit in by_either.items()]
+    Results(rows=rows).write(job.folder)
+
+
+def _detector(job: Job, transform: nn.Module | None) -> ScoreDifferenceDetector:
+    if transform is None:
+        transform = ParallelWaveGAN.load(job.input(f"train_vocoder/{job.detector}") / "public")
+    detector = ScoreDifferenceDetector(trained_verifier(job), transform)
+    return detector.to(choose_device(job)).eval()
+
+
+def _calibrate(
+    detector: ScoreDifferenceDetector, dev: TrialBench, rates: Sequence[float], warnings: list[str]
+) -> None:
+    [distances] = dev.scores(detector.distance, dev.data.trials)
+    count, utterances = len(distances), len({trial.test for trial in dev.data.trials})
+    for rate in rates:
+        alarms = false_alarms(rate, count)
+        if 0 < rate < 1 and not alarms:
+            warnings.append(
+                f"{count} development trials are too few for FPR {rate:g}, so it is left out."
+            )
+            continue
+        detector.calibrate(distances, [rate])
+        if alarms < _LEAST_ALARMS:
+            warnings.append(
+                f"The threshold for FPR {rate:g} rests on {alarms} of {count} development trials, "
+                f"from {utterances} utterances: too few to be precise. See the FPR reached."
+            )

@@ -1,0 +1,80 @@
+"""Training a speaker encoder, and loading it again."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import torch
+from speechbrain.processing.features import InputNormalization
+from speechbrain.utils.epoch_loop import EpochCounter
+from torch import nn
+
+from asvadv.data.speed_crops import SpeedCrops
+from asvadv.errors import AsvadvError
+from asvadv.experiment.jobs import Job
+from asvadv.models.verifier import CosineClassifier, Verifier
+from asvadv.steps.fitting import check_schedule, find_weights, fit, load_weights, trained_settings
+from asvadv.steps.preparing import prepared
+
+__all__ = ["train_encoder"]
+
+
+def train_encoder(
+    job: Job,
+    encoder: Callable[[], nn.Module],
+    loss: nn.Module,
+    optimizer: Callable[..., torch.optim.Optimizer],
+    lr_scheduler: Callable[..., torch.optim.lr_scheduler.LRScheduler],
+    epochs: int,
+    crops_per_epoch: int | None,
+    crop_seconds: float,
+    speeds: Sequence[float],
+    batch_size: int,
+    precision: str,
+    max_grad_norm: float,
+    seed: int,
+) -> None:
+    """Train ``encoder()`` to tell the training speakers apart, by ``loss`` on their cosines.
+
+    With no ``epochs`` the encoder is taken as it comes, which suits a pretrained one.
+    """
+    if isinstance(encoder, nn.Module):
+        raise AsvadvError("the encoder is made anew by each stage: use !name: and not !new:")
+    torch.manual_seed(seed)
+    network = encoder()
+    if epochs == 0:
+        job.say("no epochs: the encoder is used as it comes")
+        return
+    check_schedule(epochs, batch_size, seed)
+    modules = network.modules()
+    if any(isinstance(m, InputNormalization) and m.norm_type == "global" for m in modules):
+        raise AsvadvError("a global InputNormalization is not saved with the weights: use sentence")
+    crops = SpeedCrops(prepared(job, "train"), crop_seconds, speeds, crops_per_epoch, seed)
+    hparams = {
+        "attack_input": "sig",
+        "label": "spk_id_encoded",
+        "loss": loss,
+        "lr_scheduler": lr_scheduler,
+        "start_epoch": crops.set_epoch,
+        "seed": seed,
+    }
+    fit(
+        job,
+        CosineClassifier(network, crops.n_classes),
+        crops,
+        EpochCounter(epochs),
+        optimizer,
+        hparams,
+        batch_size=batch_size,
+        precision=precision,
+        max_grad_norm=max_grad_norm,
+    )
+
+
+def load_verifier(folder: Path, device: str = "cpu") -> Verifier:
+    """The encoder that ``train_encoder`` left in a folder. Its ``hparams.yaml`` is code."""
+    settings = trained_settings(folder)
+    torch.manual_seed(settings.node["seed"])
+    encoder = settings.part("encoder").build()()
+    if settings.node["epochs"]:
+        load_weights(encoder, find_weights(folder), prefix="encoder.")
+    return Verifier(encoder).to(device).eval()

@@ -1,0 +1,117 @@
+"""Embedding, scoring and attacking verification trials with no defence."""
+
+from collections.abc import Iterator, Sequence
+from urllib.parse import quote
+
+import torch
+from numpy.typing import ArrayLike
+
+from asvadv import metrics
+from asvadv.attacks import GradientAttack
+from asvadv.corpora.trials import balanced_sample
+from asvadv.data import DataDir, FeatureStore, Trial
+from asvadv.errors import AsvadvError
+from asvadv.evaluation.trial_rows import Cell, by_kind
+from asvadv.evaluation.verification import LSB, Adversary, TrialBench
+from asvadv.experiment.jobs import Job
+from asvadv.files import read_json, write_json, write_text
+from asvadv.metrics.curves import Floats
+from asvadv.models import Verifier
+from asvadv.report.results import Results
+from asvadv.steps.encoder_training import load_verifier
+from asvadv.steps.preparing import prepared
+from asvadv.steps.runtime import choose_device
+
+__all__ = ["attack_trials", "score_trials"]
+
+_THRESHOLD_FILE, _THRESHOLD_FORMAT = "threshold.json", 1
+
+
+def score_trials(job: Job, p_target: float) -> None:
+    """Store the embeddings, score the test trials, and set the threshold at dev's EER."""
+    verifier, device = trained_verifier(job), choose_device(job)
+
+    @torch.no_grad()
+    def embeddings(data: DataDir) -> Iterator[tuple[str, ArrayLike]]:
+        for utterance in data:
+            wavs = torch.from_numpy(data.load_audio(utterance.id))[None].to(device)
+            yield utterance.id, verifier.embed(wavs)[0].cpu().numpy()
+
+    def scored(name: str) -> tuple[Floats, list[Trial]]:
+        data, folder, settings = prepared(job, name), job.folder / name, {"system": job.system}
+        FeatureStore.write_shard(folder, 1, embeddings(data), settings)
+        FeatureStore.finish(folder, 1, settings)
+        return TrialBench(data, FeatureStore.open(folder, settings)).cosines(
+            data.trials
+        ), data.trials
+
+    if (job.input("data") / "dev").is_dir():
+        rate, threshold = metrics.eer(*by_kind(*scored("dev")))
+        write_json(
+            job.folder / _THRESHOLD_FILE, {"format": _THRESHOLD_FORMAT, "threshold": threshold}
+        )
+        job.say(f"development EER {100 * rate:.2f} %, at the threshold {threshold:.4f}")
+    scores, trials = scored("test")
+    cell = Cell(job.system)
+    write_scores(job, cell, trials, scores)
+    cost = metrics.min_dcf(*by_kind(scores, trials), p_target=p_target)
+    figure = {"value": round(cost, 6), "n": len(trials), "p_target": p_target}
+    Results(rows=[cell.eer(scores, trials), cell.row("min_dcf", figure)]).write(job.folder)
+
+
+def attack_trials(
+    job: Job,
+    attack: GradientAttack,
+    eps_lsb: Sequence[int],
+    max_trials: int | None,
+    batch_size: int,
+    seed: int,
+) -> None:
+    """The EER under ``attack`` at each budget, in steps of 16-bit audio."""
+    verifier, bench = trained_verifier(job), trial_bench(job, "test", batch_size, seed)
+    trials = balanced_sample(bench.data.trials, max_trials)
+    rows = []
+    for cell, variant in at_budgets(Cell(job.system), attack, eps_lsb).items():
+        [scores] = bench.scores(verifier, trials, Adversary(variant, verifier))
+        write_scores(job, cell, trials, scores)
+        rows.append(cell.eer(scores, trials))
+    Results(rows=rows).write(job.folder)
+
+
+def at_budgets(
+    cell: Cell, attack: GradientAttack, eps_lsb: Sequence[int], name: str = ""
+) -> dict[Cell, GradientAttack]:
+    if not eps_lsb or not all(isinstance(eps, int) and eps >= 1 for eps in eps_lsb):
+        raise AsvadvError(
+            f"eps_lsb must list whole steps of 16-bit audio, such as [5, 10]; not {list(eps_lsb)}"
+        )
+    label = (name or type(attack).__name__.lower()) + (str(attack.steps) * (attack.steps > 1))
+    return {
+        Cell(cell.system, cell.defense, label, eps): attack.replace(eps=eps * LSB)
+        for eps in eps_lsb
+    }
+
+
+def trained_verifier(job: Job) -> Verifier:
+    return load_verifier(job.input(f"train/{job.system}"), choose_device(job))
+
+
+def trial_bench(job: Job, name: str, batch_size: int, seed: int) -> TrialBench:
+    data = prepared(job, name)
+    embeddings = FeatureStore.open(job.input(f"score/{job.system}") / name, {"system": job.system})
+    return TrialBench(data, embeddings, batch_size, seed, choose_device(job), job.options.progress)
+
+
+def decision_threshold(job: Job) -> float:
+    """The verifier accepts scores above it."""
+    path = job.input(f"score/{job.system}") / _THRESHOLD_FILE
+    return read_json(path, _THRESHOLD_FORMAT)["threshold"]
+
+
+def write_scores(job: Job, cell: Cell, trials: Sequence[Trial], scores: Floats) -> None:
+    name = f"{cell.attack}.eps_lsb{cell.eps_lsb}" if cell.eps_lsb else cell.attack
+    lines = (
+        f"{enrol} {test} {'target' if same else 'nontarget'} {score!r}\n"
+        for (enrol, test, same), score in zip(trials, scores.tolist(), strict=True)
+    )
+    write_text(job.folder / "scores" / f"{quote(name, safe='')}.txt", "".join(lines))

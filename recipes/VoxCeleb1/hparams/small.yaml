@@ -1,0 +1,40 @@
+# Real speech in about an hour on 2 cores. The caps and the fixed epochs keep that true of any corpus.
+allow_missing: true
+max_train_speakers: 200
+max_speaker_utterances: 20
+max_test_utterances: 200
+max_test_seconds: 5.0
+trials_per_utterance: 16
+
+# Chosen on the development speakers.
+encoder: !name:asvadv.models.XVector
+  front_end: !apply:asvadv.features.LogMel.for_verification [64]
+  normalize: none
+  channels: 128
+  pooled_channels: 256
+  dims: 128
+epochs: 12
+crops_per_epoch: 1600
+crop_seconds: 1.5
+speeds: [0.9, 1.0, 1.1]
+batch_size: 32
+lr: 0.004
+optimizer: !name:asvadv.brains.Muon  # it needs far fewer steps than Adam
+  lr: !ref <lr>
+  weight_decay: 0.05
+lr_scheduler: !name:torch.optim.lr_scheduler.CosineAnnealingLR
+  T_max: !ref <epochs>
+
+max_attacked_trials: 200
+train_vocoder:
+  vocoder:
+    generator_params: {layers: 9, stacks: 1, residual_channels: 16, gate_channels: 32, skip_channels: 16}
+  discriminator: {layers: 6, conv_channels: 16}
+  optimizer: !name:torch.optim.Adam {lr: 0.002}
+  lr_scheduler: !name:torch.optim.lr_scheduler.CosineAnnealingLR {T_max: 20}
+  epochs: 20
+  steps_per_epoch: 100
+  stft_only_epochs: 17
+  crop_seconds: 0.4
+  batch_size: 4
+evade: {eps_lsb: [20], max_trials: 60}
