@@ -173,7 +173,8 @@ def _split(
         for row in reader:
             if reader.line_num > len(rows) + 1:
                 raise csv.Error("a quotation mark is not closed")
-            rows.append([cell.strip() for cell in row])
+            by_spaces = delimiter == "\t" and len(row) == 1  # a line that was typed in later
+            rows.append(row[0].split() if by_spaces else [cell.strip() for cell in row])
     except csv.Error as error:
         raise AsvadvError(f"{path}:{lines[len(rows)]}: {error}") from error
     return rows

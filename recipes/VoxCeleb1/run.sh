@@ -4,13 +4,13 @@
 set -euo pipefail
 
 systems=    ## the verifiers: a quoted list from "standard xvector shon_cnn ecapa pretrained" (default: standard)
-detectors=  ## a quoted list (default: "vocoder gl_mel gl_lin gaussian"); vocoder_l, pwg and hifigan each need a setting
+detectors=  ## a quoted list (default: "gl_mel gl_lin vocoder gl_coarse gaussian"); vocoder_l, pwg and hifigan each need a setting
 
 # shellcheck source=egs_common/recipe.sh
 source "$(dirname "${BASH_SOURCE[0]}")/../../egs_common/recipe.sh" "$@"
 
 systems=${systems:-standard}
-detectors=${detectors:-vocoder gl_mel gl_lin gaussian}
+detectors=${detectors:-gl_mel gl_lin vocoder gl_coarse gaussian}
 [[ $preset == mini ]] || data_root=${data_root:-$VOXCELEB1}
 begin "$systems" "$detectors"
 

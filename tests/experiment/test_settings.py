@@ -87,9 +87,7 @@ def test_a_job_depends_only_on_the_settings_that_reach_it(folder):
 def test_each_preset_builds_every_step_and_the_papers_adversaries(folder, preset):
     settings = Settings(folder, preset)
     steps = [
-        k
-        for k, v in settings.resolved().items()
-        if "asvadv.steps" in str(getattr(v, "tag", ""))
+        k for k, v in settings.resolved().items() if "asvadv.steps" in str(getattr(v, "tag", ""))
     ]
     assert len(steps) == 11 and all(callable(settings.section(step).build()) for step in steps)
     logits, goal = torch.randn(4, 5), Goal(torch.arange(4), clean_logits=torch.randn(4, 5))

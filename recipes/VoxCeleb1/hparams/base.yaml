@@ -76,6 +76,8 @@ detectors:
     transform: !new:asvadv.defenses.GriffinLim {iterations: !ref <gl_iterations>}
   gl_mel:
     transform: !new:asvadv.defenses.GriffinLim {iterations: !ref <gl_iterations>, n_mels: 80}
+  gl_coarse:  # past the paper: too few iterations, on too long a window, to rebuild a perturbation
+    transform: !new:asvadv.defenses.GriffinLim {iterations: 8, power: 1.0, n_fft: 1600, hop_samples: 400}
   gaussian:
     transform: !new:asvadv.defenses.GaussianFilter {sigma: 1.0}  # in samples
   pwg:

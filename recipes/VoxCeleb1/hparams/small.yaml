@@ -13,7 +13,7 @@ encoder: !name:asvadv.models.XVector
   channels: 128
   pooled_channels: 256
   dims: 128
-epochs: 12
+epochs: 10
 crops_per_epoch: 1600
 crop_seconds: 1.5
 speeds: [0.9, 1.0, 1.1]
@@ -25,16 +25,16 @@ optimizer: !name:asvadv.brains.Muon  # it needs far fewer steps than Adam
 lr_scheduler: !name:torch.optim.lr_scheduler.CosineAnnealingLR
   T_max: !ref <epochs>
 
-max_attacked_trials: 200
+max_attacked_trials: 120
 train_vocoder:
   vocoder:
     generator_params: {layers: 9, stacks: 1, residual_channels: 16, gate_channels: 32, skip_channels: 16}
   discriminator: {layers: 6, conv_channels: 16}
-  optimizer: !name:torch.optim.Adam {lr: 0.002}
-  lr_scheduler: !name:torch.optim.lr_scheduler.CosineAnnealingLR {T_max: 20}
-  epochs: 20
+  optimizer: !name:torch.optim.Adam {lr: 0.003}
+  lr_scheduler: !name:torch.optim.lr_scheduler.CosineAnnealingLR {T_max: 10}
+  epochs: 10
   steps_per_epoch: 100
-  stft_only_epochs: 17
-  crop_seconds: 0.4
+  stft_only_epochs: 8
+  crop_seconds: 0.3
   batch_size: 4
-evade: {eps_lsb: [20], max_trials: 60}
+evade: {eps_lsb: [20], max_trials: 40}

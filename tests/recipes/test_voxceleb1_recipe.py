@@ -1,0 +1,159 @@
+"""run.sh as users call it: from another directory, with awkward paths."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+import torch
+
+from asvadv.brains.vocoder import stft_loss
+from asvadv.cli.main import main
+from asvadv.corpora import voxceleb
+from asvadv.data import DataDir, FeatureStore
+from asvadv.defenses import GaussianFilter, ParallelWaveGAN, ScoreDifferenceDetector
+from asvadv.experiment.settings import Settings
+from asvadv.models.verifier import CosineClassifier
+from asvadv.steps.encoder_training import load_verifier
+
+DETECTORS = ["vocoder", "vocoder_l", "gl_coarse", "gl_mel", "gl_lin", "gaussian"]
+BUDGETS = [5, 10, 15, 20]
+
+
+@pytest.fixture(scope="module")
+def recipe(run_sh):
+    return run_sh("VoxCeleb1")
+
+
+@pytest.fixture(scope="module")
+def other_corpus(tmp_path_factory):
+    """A user's own corpus: one folder a speaker, and no lists."""
+    root = tmp_path_factory.mktemp("other")
+    voxceleb.synthesize(root / "made", 10, 3, 0.5, seed=1)
+    for number, folder in enumerate(sorted((root / "made/wav").iterdir())):
+        shutil.move(folder, root / "my corpus" / f"speaker {number}")
+    return root / "my corpus"
+
+
+@pytest.fixture(scope="module")
+def mini(recipe, other_corpus, tmp_path_factory):
+    exp = tmp_path_factory.mktemp("mini") / "JOB's $exp é"
+    options = "--detectors", " ".join(DETECTORS), "--hparams", f"--vocoder_l_root {other_corpus}"
+    output = recipe("--exp-dir", exp, "--nj", "2", *options)
+    return exp, output, json.loads((exp / "results.json").read_text())
+
+
+def row(results, metric, defense="none", attack="none", eps_lsb=0, **more):
+    wanted = {"metric": metric, "defense": defense, "attack": attack, "eps_lsb": eps_lsb, **more}
+    [found] = [row for row in results["rows"] if wanted.items() <= row.items()]
+    assert found["eps"] == eps_lsb / 32768
+    return found
+
+
+def test_mini_shows_the_verifier_collapse_and_has_every_figure(mini):
+    exp, output, results = mini
+    assert row(results, "eer_pct")["value"] <= 25
+    assert row(results, "eer_pct", "none", "bim5", 20)["value"] >= 70
+    for detector in DETECTORS:
+        assert row(results, "false_positive_pct", detector, fpr=0.05)["n"] > 100
+        for eps in BUDGETS:
+            found = [
+                row(results, "detection_rate_pct", detector, "bim5", eps, fpr=rate)["value"]
+                for rate in (0.05, 0.01)
+            ]
+            assert found == sorted(found, reverse=True)
+            assert 0 <= row(results, "auc", detector, "bim5", eps)["value"] <= 1
+            assert row(results, "eer_pct", detector, "bim5", eps)["n"] == 20
+        unaware, aware, worst = (
+            row(results, "undetected_success_pct", detector, attack, 20)["value"]
+            for attack in ("bim5", "aware40", "worst_case")
+        )
+        assert worst >= max(unaware, aware) and aware >= 50
+    assert "SYNTHETIC" in output and "eps 20/32768" in output
+    assert any("too few for FPR 0.001" in warning for warning in results["warnings"])
+    assert len(results["charts"]) == 2 * len(DETECTORS)
+    page = (exp / "report.html").read_text()
+    assert "ROC curves" in page and "Histograms" in page and "paper 99.76" in page
+
+
+def test_the_sets_share_no_speaker(mini):
+    speakers = [DataDir.read(mini[0] / "data" / name).speakers for name in ("train", "dev", "test")]
+    assert list(map(len, speakers)) == [15, 5, 5] and len(set().union(*speakers)) == 25
+
+
+def test_the_score_file_gives_the_reported_figures_on_the_releases_list(mini, capsys):
+    exp, _, results = mini
+    scores, trials = exp / "score/standard/scores/none.txt", exp / "corpus/VoxCeleb1/veri_test.txt"
+    assert main(["score", "asv", str(scores), "--trials", str(trials), "--json"]) == 0
+    figures = json.loads(capsys.readouterr().out)
+    for metric in "eer_pct", "min_dcf":
+        assert figures[metric] == pytest.approx(row(results, metric)["value"], abs=1e-4)
+
+
+def test_the_saved_threshold_is_the_development_trials_own(mini):
+    exp = mini[0]
+    verifier, dev = load_verifier(exp / "train/standard"), DataDir.read(exp / "data/dev")
+    detector = ScoreDifferenceDetector(verifier, GaussianFilter(1.0))
+    detector.load_thresholds(exp / "detect/standard/gaussian/thresholds.json")
+    stored = FeatureStore(exp / "score/standard/dev/feats.scp")
+    with torch.no_grad():
+        distances = [
+            detector.distance(
+                torch.from_numpy(dev.load_audio(test))[None], torch.from_numpy(stored[enrol])[None]
+            ).item()
+            for enrol, test, _ in dev.trials
+        ]
+    expected = np.sort(distances)[-1 - int(0.05 * len(distances))]
+    assert detector.threshold(0.05) == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize("name", ["vocoder", "vocoder_l"])
+def test_the_vocoders_loss_falls_on_held_out_audio(mini, name):
+    exp, output, _ = mini
+    trained = ParallelWaveGAN.load(exp / "train_vocoder" / name / "public")
+    settings = dict(trained.generator.settings)
+    del settings["aux_channels"]
+    fresh = ParallelWaveGAN(settings)
+    fresh.mean[:], fresh.scale[:] = trained.mean, trained.scale
+    test = DataDir.read(exp / "data/test")
+    sounds = [torch.from_numpy(test.load_audio(u.id))[None] for u in list(test)[::6]]
+    before, after = (sum(stft_loss(net(w), w) for w in sounds) for net in (fresh, trained))
+    assert after < 0.8 * before
+    assert f"train_vocoder/{name}: epoch 3/3 (with the discriminator)" in output
+
+
+def test_a_users_folder_of_speakers_with_the_other_encoders(recipe, other_corpus, tmp_path):
+    ecapa = "--systems.ecapa.encoder.embedding_model.channels [16, 16, 16, 16, 48]"
+    output = recipe(
+        *("--data-root", other_corpus, "--exp-dir", tmp_path, "--stop-stage", "4"),
+        *("--systems", "xvector shon_cnn ecapa"),
+        *("--hparams", f"{ecapa} --epochs 1 --crops_per_epoch 32 --eps_lsb [20]"),
+    )
+    assert "Training: 6 speakers, 18 utterances" in output and "drawn at random" in output
+    rows = json.loads((tmp_path / "results.json").read_text())["rows"]
+    assert {r["system"] for r in rows if r["attack"] == "bim5"} == {"xvector", "shon_cnn", "ecapa"}
+
+
+def test_the_real_files_prepare_and_score(recipe, real_data, other_corpus, tmp_path):
+    arguments = "--data-root", real_data / "VoxCeleb1", "--exp-dir", tmp_path, "--hparams"
+    listed = f"--trial_list {real_data / 'lists/VoxCeleb1/veri_test2.txt'}"
+    refusal = recipe(*arguments, listed, fails=True)
+    assert "lists 37611 trials" in refusal and "have no audio" in refusal
+    settings = f"{listed} --allow_missing true --extra_train_root {other_corpus} --epochs 1"
+    output = recipe(*arguments, settings, "--stop-stage", "3")
+    assert "Test: 2 speakers" in output and len(DataDir.read(tmp_path / "data/test")) == 8
+    lines = (tmp_path / "score/standard/scores/none.txt").read_text().splitlines()
+    assert len(lines) >= 16 and all(line.startswith("id1027") for line in lines)
+
+
+@pytest.mark.parametrize("system", ["standard", "xvector", "shon_cnn", "ecapa"])
+def test_the_papers_full_size_encoders_take_a_training_step(repo, system):
+    settings = Settings(repo / "recipes/VoxCeleb1/hparams", "paper")
+    train = settings.section("train", system).build().keywords
+    model = CosineClassifier(train["encoder"](), 3).train()
+    optimizer, wavs = train["optimizer"](model.parameters()), 0.1 * torch.randn(3, 8000)
+    before = model.centres.detach().clone()
+    train["loss"](model(wavs), torch.tensor([[0], [1], [2]])).backward()
+    optimizer.step()
+    assert all(weights.grad.isfinite().all() for weights in model.parameters())
+    assert not torch.equal(model.centres, before)
