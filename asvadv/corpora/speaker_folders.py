@@ -2,9 +2,11 @@
 
 import os
 import re
+from collections.abc import Container, Iterable
 from pathlib import Path
 
 from asvadv.data import Utterance
+from asvadv.data.trial_ids import bare_id
 from asvadv.errors import AsvadvError, some_of
 from asvadv.files import walk_visible
 
@@ -50,6 +52,17 @@ def find_utterances(root: Path, speaker_depth: int | None = None) -> list[Uttera
             + some_of(loose)
         )
     return utterances
+
+
+def match_entries(entries: Iterable[str], ids: Container[str]) -> dict[str, str]:
+    """The id of each entry of a list that is one, or whose path ends as that utterance's does."""
+    matches = {}
+    for entry in entries:
+        depths = range(1, len(re.split(r"[/\\]", entry)) + 1)
+        forms = (entry, *(_as_id(bare_id(entry, depth)) for depth in depths))
+        if key := next((form for form in forms if form in ids), None):
+            matches[entry] = key
+    return matches
 
 
 def _known_speaker(parts: tuple[str, ...]) -> int | None:

@@ -3,10 +3,13 @@
 import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from asvadv.data import Trial, Utterance
+
+Groups = dict[str, list[Utterance]]
 
 
 def shuffled(names: Iterable[str], seed: int) -> list[str]:
@@ -14,17 +17,42 @@ def shuffled(names: Iterable[str], seed: int) -> list[str]:
     return sorted(names, key=lambda name: (zlib.crc32(f"{seed} {name}".encode()), name))
 
 
-def by_speaker(utterances: Iterable[Utterance]) -> dict[str, list[Utterance]]:
+def by_speaker(utterances: Iterable[Utterance]) -> Groups:
     groups = defaultdict(list)
     for utterance in sorted(utterances, key=lambda utterance: utterance.id):
         groups[utterance.speaker].append(utterance)
     return dict(groups)
 
 
-def choose_speakers(groups: dict[str, list[Utterance]], count: int, seed: int) -> set[str]:
-    """Speakers with two utterances or more; none, unless there are two such speakers."""
-    chosen = shuffled((name for name, group in groups.items() if len(group) > 1), seed)[:count]
-    return set(chosen) if len(chosen) > 1 else set()
+class Split(NamedTuple):
+    """Speakers. ``train`` is in a shuffled order, so that its beginning is a fair sample."""
+
+    train: list[str]
+    dev: set[str]
+    test: set[str]
+
+
+def split_speakers(
+    own: Groups, extra: Groups, named_for_test: set[str], most: int, seed: int
+) -> Split:
+    """Hold out a fifth of the ``own`` speakers, ``most`` at most, for dev and as many for test.
+
+    Speakers that are named for the test are it. ``extra`` ones train, and serve as dev only
+    where too few of the own are left. A set that cannot have two speakers is empty.
+    """
+
+    def choose(groups: Groups, taken: set[str], spare: int) -> set[str]:
+        count = min(most, max(2, len(groups) // 5))
+        free = groups.keys() - taken
+        chosen = shuffled((name for name in free if len(groups[name]) > 1), seed)[:count]
+        return set(chosen) if len(chosen) > 1 and len(free) >= len(chosen) + spare else set()
+
+    test = named_for_test
+    if len(test) < 2 or all(len(own[name]) < 2 for name in test):
+        drawn = choose(own, set(), 0)
+        test = test | drawn if drawn else set()
+    dev = choose(own, test, 0 if len(extra) > 1 else 2) or choose(extra, set(), 2)
+    return Split(shuffled((own.keys() | extra.keys()) - test - dev, seed), dev, test)
 
 
 def make_trials(utterances: Sequence[Utterance], per_utterance: int, seed: int) -> list[Trial]:

@@ -12,7 +12,6 @@ from asvadv.data import SAMPLE_RATE, Trial, Utterance
 from asvadv.data.keys import ASV, read_key
 from asvadv.data.labels import TARGET
 from asvadv.data.sheet import read_sheet
-from asvadv.data.trial_ids import bare_id
 from asvadv.files import replacing, write_text
 
 HOME_PAGE = "https://www.robots.ox.ac.uk/~vgg/data/voxceleb/"
@@ -20,7 +19,6 @@ TRIAL_LISTS = ("veri_test.txt", "veri_test2.txt")
 METADATA = "vox1_meta.csv"
 # For copies that lack the metadata.
 TEST_SPEAKERS = frozenset(f"id{number}" for number in range(10270, 10310))
-_ID_PARTS = 3
 
 
 def find_list(folders: Sequence[Path], names: Sequence[str]) -> Path | None:
@@ -30,13 +28,13 @@ def find_list(folders: Sequence[Path], names: Sequence[str]) -> Path | None:
 
 
 def read_trials(path: Path) -> tuple[list[Trial], list[str]]:
-    """A list in VoxCeleb's or Kaldi's form, and the reader's warnings."""
+    """A list in VoxCeleb's or Kaldi's form, its entries as written, and the reader's warnings."""
     sheet = read_sheet(path)
     key = read_key(sheet, ASV)
     if len(key.id_columns) != 2:
         raise sheet.error(0, "expected '<1|0> <enrolment file> <test file>'")
     trials = [
-        Trial(bare_id(enrol, _ID_PARTS), bare_id(test, _ID_PARTS), label == TARGET)
+        Trial(enrol, test, label == TARGET)
         for (enrol, test), label in zip(key.ids(), key.labels.tolist(), strict=True)
     ]
     return trials, sheet.warnings

@@ -83,6 +83,8 @@ class ParallelWaveGAN(Resynthesis):
 
         ``config.yml`` and ``stats.h5`` or ``stats.npy`` lie beside it. No file's code is run.
         """
+        if not path:
+            raise AsvadvError("no checkpoint is named; in the recipe, set pwg_checkpoint")
         checkpoint = wavegan_files.find_checkpoint(Path(path))
         config = wavegan_files.read_config(checkpoint.parent)
         weights, statistics = wavegan_files.read_weights(checkpoint)

@@ -119,7 +119,10 @@ class Experiment:
 
     def _upstream_change(self, name: str, record: Record) -> str | None:
         """What makes the result wrong for these settings. The corpus need not be at hand."""
-        now = self.settings.section(*name.split("/")).flat()
+        try:
+            now = self.settings.section(*name.split("/")).flat()
+        except AsvadvError as error:  # as when only an earlier call's --hparams defined it
+            return str(error)
         changes = [
             f"{key.partition('.')[2] or key} was {record.settings.get(key, 'unset')} "
             f"and is now {now.get(key, 'unset')}"

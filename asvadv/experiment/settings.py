@@ -54,6 +54,13 @@ class Section:
         """Each value under its dotted name; comments and layout play no part."""
         return _flatten(self.node, self.name)
 
+    def strings(self) -> list[str]:
+        """The values that are text, at any depth."""
+        if isinstance(self.node, Mapping | list):
+            children = self.node.values() if isinstance(self.node, Mapping) else self.node
+            return [text for child in children for text in Section(self.name, child).strings()]
+        return [self.node] if isinstance(self.node, str) else []
+
     def build(self) -> Any:
         """Make the objects. As with all HyperPyYAML, this runs the code that it names."""
         try:

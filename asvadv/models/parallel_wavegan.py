@@ -5,14 +5,18 @@ Modules have the names that public checkpoints use.
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import cast
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.utils.parametrizations import weight_norm
+from torch.utils.checkpoint import checkpoint
 
 from asvadv.errors import AsvadvError
+
+_MOST_KEPT = 100_000  # samples
 
 
 class WaveGenerator(nn.Module):
@@ -65,14 +69,23 @@ class WaveGenerator(nn.Module):
         condition = self.upsample_net(mels)
         hidden = self.first_conv(torch.randn_like(condition[:, :1]) if noise is None else noise)
         skips = hidden.new_zeros(())
+        # An attack on a long recording would keep half a gigabyte of activations for each second.
+        frugal = condition.requires_grad and not self.training and hidden[:, 0].numel() > _MOST_KEPT
         for layer in self.conv_layers:
-            hidden, skip = layer(hidden, condition)
+            run = partial(checkpoint, layer, use_reentrant=False) if frugal else layer
+            hidden, skip = run(hidden, condition)
             skips = skips + skip
         return self.last_conv_layers(skips / math.sqrt(len(self.conv_layers)))
 
 
 class WaveDiscriminator(nn.Module):
-    """``(batch, 1, samples)`` to a verdict on each sample, of the same shape: 1 is real."""
+    """``(batch, 1, samples)`` to a verdict on each sample, of the same shape: 1 is real.
+
+    Example
+    -------
+    >>> WaveDiscriminator(layers=3, conv_channels=4)(torch.zeros(2, 1, 100)).shape
+    torch.Size([2, 1, 100])
+    """
 
     def __init__(self, layers: int = 10, conv_channels: int = 64) -> None:
         super().__init__()

@@ -4,6 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from asvadv.errors import AsvadvError
 from asvadv.padding import each_alone
 
 
@@ -40,7 +41,9 @@ class CosineClassifier(nn.Module):
         super().__init__()
         self.encoder = encoder
         with torch.no_grad():
-            dims = encoder.eval()(torch.zeros(1, 16000)).numel()
+            dims, other = (encoder.eval()(torch.zeros(1, n)).numel() for n in (16000, 8000))
+        if dims != other:
+            raise AsvadvError("the encoder must give one embedding an utterance: pool its frames")
         self.centres = nn.Parameter(nn.init.xavier_normal_(torch.empty(n_classes, dims)))
 
     def forward(self, wavs: Tensor) -> Tensor:

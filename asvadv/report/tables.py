@@ -114,7 +114,7 @@ def _headings(columns: Sequence[tuple[Any, ...]]) -> list[str]:
     rates = {fpr for *_, fpr in columns}
     for attack, defense, eps, metric, fpr in columns:
         parts = ["clean" if attack == CLEAN else attack]
-        if attack != CLEAN and len(budgets) > 1:
+        if attack != CLEAN and (len(budgets) > 1 or "/" in format_eps(eps or 0)):
             parts = [*(parts if len(attacks) > 1 else []), f"eps {format_eps(eps or 0)}"]
         if defense not in (None, NO_DEFENSE):
             parts.append(f"+ {defense}")

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import torch
 from torch import nn
 
 from asvadv import metrics
@@ -17,6 +18,7 @@ from asvadv.evaluation.trial_rows import Cell, histogram_chart, roc_chart, targe
 from asvadv.evaluation.verification import Adversary, TrialBench, Watched
 from asvadv.experiment.jobs import Job
 from asvadv.report.results import Results
+from asvadv.steps.fitting import watch_named_files
 from asvadv.steps.runtime import choose_device
 from asvadv.steps.verification import (
     at_budgets,
@@ -47,6 +49,7 @@ def detect(
     With no ``transform``, it is the vocoder that was trained under this detector's name.
     """
     detector, genuine = _detector(job, transform), Cell(job.system, job.detector)
+    watch_named_files(job, "transform")
     results = Results()
     _calibrate(detector, trial_bench(job, "dev", batch_size, seed), rates, results.warnings)
     detector.save_thresholds(job.folder / _THRESHOLDS_FILE)
@@ -101,6 +104,7 @@ def evade(
         note = f"No attacker who knows the detector was run: there is no threshold for FPR {fpr:g}."
         Results(warnings=[note]).write(job.folder)
         return
+    _require_gradient(job, detector)
     limit, threshold = detector.threshold(fpr), decision_threshold(job)
     bench = trial_bench(job, "test", batch_size, seed)
     right = (bench.cosines(bench.data.trials) > threshold) == targets_among(bench.data.trials)
@@ -137,6 +141,22 @@ def _detector(job: Job, transform: nn.Module | None) -> ScoreDifferenceDetector:
         transform = ParallelWaveGAN.load(job.input(f"train_vocoder/{job.detector}") / "public")
     detector = ScoreDifferenceDetector(trained_verifier(job), transform)
     return detector.to(choose_device(job)).eval()
+
+
+def _require_gradient(job: Job, detector: ScoreDifferenceDetector) -> None:
+    """Without one the attacker would be blind to the transform, and the detector flattered."""
+    probe = (0.1 * torch.randn(1, 16000, device=choose_device(job))).requires_grad_()
+    try:
+        passes = torch.autograd.grad(detector.transform(probe).square().sum(), probe)[0].any()
+    except RuntimeError as error:
+        if "grad" not in str(error) and "graph" not in str(error):
+            raise
+        passes = torch.tensor(False)
+    if not passes:
+        raise AsvadvError(
+            f"no gradient passes through the transform of '{job.detector}', so it cannot be "
+            "attacked fairly: wrap it in asvadv.defenses.StraightThrough"
+        )
 
 
 def _calibrate(

@@ -11,8 +11,16 @@ from torch import nn
 from asvadv.data.speed_crops import SpeedCrops
 from asvadv.errors import AsvadvError
 from asvadv.experiment.jobs import Job
+from asvadv.files import write_text
 from asvadv.models.verifier import CosineClassifier, Verifier
-from asvadv.steps.fitting import check_schedule, find_weights, fit, load_weights, trained_settings
+from asvadv.steps.fitting import (
+    check_schedule,
+    find_weights,
+    fit,
+    load_weights,
+    trained_settings,
+    watch_named_files,
+)
 from asvadv.steps.preparing import prepared
 
 __all__ = ["train_encoder"]
@@ -39,16 +47,21 @@ def train_encoder(
     """
     if isinstance(encoder, nn.Module):
         raise AsvadvError("the encoder is made anew by each stage: use !name: and not !new:")
-    torch.manual_seed(seed)
-    network = encoder()
+    watch_named_files(job, "encoder")
+    network = _seeded_encoder(job.folder)
     if epochs == 0:
+        # There is no checkpoint, so this is how later jobs notice other weights.
+        write_text(job.folder / "sources.txt", "\n".join(job.record.watched.values()))
         job.say("no epochs: the encoder is used as it comes")
         return
     check_schedule(epochs, batch_size, seed)
     modules = network.modules()
     if any(isinstance(m, InputNormalization) and m.norm_type == "global" for m in modules):
         raise AsvadvError("a global InputNormalization is not saved with the weights: use sentence")
-    crops = SpeedCrops(prepared(job, "train"), crop_seconds, speeds, crops_per_epoch, seed)
+    data = prepared(job, "train")
+    if len(data.speakers) < 2:
+        raise AsvadvError("training needs two speakers or more")
+    crops = SpeedCrops(data, crop_seconds, speeds, crops_per_epoch, seed)
     hparams = {
         "attack_input": "sig",
         "label": "spk_id_encoded",
@@ -72,9 +85,14 @@ def train_encoder(
 
 def load_verifier(folder: Path, device: str = "cpu") -> Verifier:
     """The encoder that ``train_encoder`` left in a folder. Its ``hparams.yaml`` is code."""
-    settings = trained_settings(folder)
-    torch.manual_seed(settings.node["seed"])
-    encoder = settings.part("encoder").build()()
-    if settings.node["epochs"]:
+    encoder = _seeded_encoder(folder)
+    if trained_settings(folder).node["epochs"]:
         load_weights(encoder, find_weights(folder), prefix="encoder.")
     return Verifier(encoder).to(device).eval()
+
+
+def _seeded_encoder(folder: Path) -> nn.Module:
+    """Built anew from the settings, since their ``!new:`` parts were made before any seed."""
+    settings = trained_settings(folder)
+    torch.manual_seed(settings.node["seed"])
+    return settings.part("encoder").build()()

@@ -1,5 +1,6 @@
 """What the training of every model shares: the loop, and loading what it saved."""
 
+import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -77,6 +78,15 @@ def load_weights(model: nn.Module, weights: Path, prefix: str = "") -> None:
         model.load_state_dict(part)
     except Exception as error:  # torch raises many kinds for a damaged file
         raise AsvadvError(f"{weights}: cannot be loaded: {first_line(error)}") from error
+
+
+def watch_named_files(job: Job, setting: str) -> None:
+    """Run again when a file or folder that a setting names, such as a model's, changes."""
+    for text in trained_settings(job.folder).part(setting).strings():
+        if text and os.path.exists(text):
+            path = Path(text).absolute()
+            for each in path, *(filter(Path.is_file, path.iterdir()) if path.is_dir() else ()):
+                job.watch(each)
 
 
 def trained_settings(folder: Path) -> Section:

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
+from asvadv.corpora.speaker_folders import find_utterances
 from asvadv.data import DataDir, Utterance
 from asvadv.data.validate import check_audio
-from asvadv.errors import AsvadvError
+from asvadv.errors import AsvadvError, some_of
 from asvadv.experiment.jobs import Job
 from asvadv.files import write_text
 from asvadv.report.results import Results
@@ -17,6 +19,29 @@ def prepared(job: Job, name: str) -> DataDir:
     if not folder.is_dir():
         raise AsvadvError(f"{job.name} needs a {name} set, and the corpus had too little for one")
     return DataDir.read(folder)
+
+
+def find_watched(job: Job, root: Path, speaker_depth: int | None = None) -> list[Utterance]:
+    """The utterances in a folder of speakers; the job runs again when they change."""
+    utterances = find_utterances(root, speaker_depth)
+    if not root.absolute().is_relative_to(job.options.exp_dir):
+        job.watch(root.absolute())
+    return utterances
+
+
+def other_speakers(job: Job, root: Path, known: set[str], warnings: list[str]) -> list[Utterance]:
+    """The same without the ``known`` speakers: one name may be one person, and a leak."""
+    utterances = find_watched(job, root)
+    kept = [utterance for utterance in utterances if utterance.speaker not in known]
+    if shared := sorted(known & {utterance.speaker for utterance in utterances}):
+        note = (
+            f"{len(shared)} speaker(s) of {root.name} were left out, since the main corpus has "
+            f"their names: {some_of(shared)}. If they are other people, rename their folders."
+        )
+        if not kept:
+            raise AsvadvError(note)
+        warnings.append(note)
+    return kept
 
 
 def with_durations(

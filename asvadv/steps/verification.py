@@ -85,6 +85,14 @@ def at_budgets(
         raise AsvadvError(
             f"eps_lsb must list whole steps of 16-bit audio, such as [5, 10]; not {list(eps_lsb)}"
         )
+    if attack.eps != 0:
+        raise AsvadvError("the attack's own eps is not used: leave it 0, and set eps_lsb")
+    step = attack.step_size
+    if isinstance(step, float) and step * attack.steps < max(eps_lsb) * LSB:
+        raise AsvadvError(
+            f"{attack.steps} steps of {step / LSB:g}/32768 cannot reach {max(eps_lsb)}/32768: "
+            "give the attack more steps, or longer ones"
+        )
     label = (name or type(attack).__name__.lower()) + (str(attack.steps) * (attack.steps > 1))
     return {
         Cell(cell.system, cell.defense, label, eps): attack.replace(eps=eps * LSB)

@@ -12,13 +12,12 @@ from asvadv.corpora.trials import shuffled
 from asvadv.data import DataDir
 from asvadv.data.datasets import RandomCrops
 from asvadv.defenses import ParallelWaveGAN
-from asvadv.errors import AsvadvError, some_of
+from asvadv.errors import AsvadvError
 from asvadv.evaluation.outcomes import CLEAN, NO_DEFENSE
 from asvadv.experiment.jobs import Job
 from asvadv.report.results import Results
 from asvadv.steps.fitting import check_schedule, fit
-from asvadv.steps.preparing import prepared, with_durations
-from asvadv.steps.voxceleb import find_watched
+from asvadv.steps.preparing import other_speakers, prepared, with_durations
 
 __all__ = ["train_vocoder"]
 
@@ -51,7 +50,10 @@ def train_vocoder(
     """
     check_schedule(epochs, batch_size, seed)
     held_out = prepared(job, "dev")
-    data = _other_corpus(job, other_corpus_root) if other_corpus else prepared(job, "train")
+    warnings: list[str] = []
+    data = (
+        _other_corpus(job, other_corpus_root, warnings) if other_corpus else prepared(job, "train")
+    )
     torch.manual_seed(seed)
     network = vocoder()
     with torch.no_grad():
@@ -82,16 +84,14 @@ def train_vocoder(
     about = {"system": job.system, "attack": CLEAN, "defense": NO_DEFENSE, "eps": 0.0}
     figures = {"metric": "stft_loss", "value": after, "untrained": before, "training_steps": steps}
     row = {**about, **figures, "n": min(len(held_out), _HELD_OUT_UTTERANCES)}
-    Results(rows=[row]).write(job.folder)
+    Results(rows=[row], warnings=warnings).write(job.folder)
 
 
-def _other_corpus(job: Job, root: str | None) -> DataDir:
+def _other_corpus(job: Job, root: str | None, warnings: list[str]) -> DataDir:
     if root is None:
         raise AsvadvError(f"{job.system} trains on another corpus: name it with vocoder_l_root")
-    utterances = find_watched(job, Path(root))
-    held_out = {u.id for name in ("dev", "test") for u in prepared(job, name)}
-    if leaked := [utterance.id for utterance in utterances if utterance.id in held_out]:
-        raise AsvadvError(f"{root}: holds development or test utterances: {some_of(leaked)}")
+    held_out = {speaker for name in ("dev", "test") for speaker in prepared(job, name).speakers}
+    utterances = other_speakers(job, Path(root), held_out, warnings)
     return DataDir(with_durations(job, [utterances], _LEAST_SECONDS)[0])
 
 

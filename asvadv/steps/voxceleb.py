@@ -1,23 +1,23 @@
 """From VoxCeleb1, or any folder of speakers, to data dirs with trials."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from asvadv.corpora import SYNTHETIC_MARK, speaker_folders, voxceleb
 from asvadv.corpora.trials import (
     by_speaker,
-    choose_speakers,
     keep_test_utterances,
     make_trials,
-    shuffled,
+    split_speakers,
 )
 from asvadv.data import DataDir, Trial, Utterance
 from asvadv.errors import AsvadvError, some_of
 from asvadv.experiment.jobs import Job
 from asvadv.files import write_text
-from asvadv.steps.preparing import describe_data, with_durations
+from asvadv.steps.preparing import describe_data, find_watched, other_speakers, with_durations
 
 __all__ = ["ask_for_corpus", "prepare", "synthesize"]
 
@@ -58,71 +58,76 @@ def prepare(
     ``dev`` has ``held_out_speakers``, or a fifth of the speakers if that is fewer. So has
     ``test``, unless a trial list or VoxCeleb's own split names its speakers.
     """
-    if trials_per_utterance < 2 or (max_test_seconds or min_seconds) < min_seconds:
-        raise AsvadvError("trials_per_utterance must be 2 or more, max_test_seconds min_seconds")
+    counts = {
+        "held_out_speakers": held_out_speakers,
+        "trials_per_utterance": trials_per_utterance,
+        "max_train_speakers": max_train_speakers,
+        "max_speaker_utterances": max_speaker_utterances,
+        "max_test_utterances": max_test_utterances,
+    }
+    for name, count in counts.items():
+        if count is not None and count < 2:
+            raise AsvadvError(f"{name} must be 2 or more, not {count}")
+    if seed < 0 or (max_test_seconds is not None and max_test_seconds < min_seconds):
+        raise AsvadvError(f"seed must be 0 or more, and max_test_seconds {min_seconds:g} or more")
     root = job.data_root() or job.input("corpus") / _SYNTHETIC_FOLDER
     found = DataDir(find_watched(job, root, speaker_depth))
+    job.say(f"{len(found.speakers)} speakers, such as {some_of(found.speakers)}")
     warnings: list[str] = []
-    listed, source = _listed_trials(job, root, trial_list, found, allow_missing, warnings)
-    extra = find_watched(job, Path(extra_train_root)) if extra_train_root else []
-    own = {utterance.id for utterance in found}
-    groups = by_speaker([*found, *(utterance for utterance in extra if utterance.id not in own)])
-    count = min(held_out_speakers, max(2, len(groups) // 5))
-    test_speakers = _named_test_speakers(root, source, listed, found)
-    test_speakers = test_speakers or choose_speakers(by_speaker(found), count, seed)
-    rest = {name: group for name, group in groups.items() if name not in test_speakers}
-    dev_speakers = choose_speakers(rest, count, seed) if len(rest) >= count + 2 else set()
-    train_speakers = shuffled(rest.keys() - dev_speakers, seed)[:max_train_speakers]
+    listed = _listed_trials(job, root, trial_list, found, allow_missing, warnings)
+    extra = []
+    if extra_train_root:
+        extra = other_speakers(job, Path(extra_train_root), set(found.speakers), warnings)
+    groups = by_speaker([*found, *extra])
+    split = split_speakers(
+        by_speaker(found), by_speaker(extra), listed.speakers, held_out_speakers, seed
+    )
+    if not split.test:
+        raise AsvadvError(
+            f"{root}: trials need two speakers with two utterances each, and the speakers found "
+            f"are {some_of(found.speakers)}; if those are no speakers, set speaker_depth"
+        )
+    if not split.dev:
+        warnings.append(
+            f"Too few speakers ({some_of(found.speakers)}) to train and to set thresholds: name "
+            "more with extra_train_root or, if those are no speakers, set speaker_depth."
+        )
+    elif split.dev.isdisjoint(found.speakers):
+        warnings.append("The development speakers, and so the thresholds, are extra_train_root's.")
 
-    def utterances(speakers: Sequence[str] | set[str]) -> list[Utterance]:
+    def utterances(speakers: Iterable[str]) -> list[Utterance]:
         return [u for name in speakers for u in _thinned(groups[name], max_speaker_utterances)]
 
-    def trials_among(speakers: set[str]) -> list[Trial]:
-        return make_trials(utterances(speakers), trials_per_utterance, seed)
-
-    trials = {"dev": trials_among(dev_speakers), "test": listed or trials_among(test_speakers)}
-    if not _has_both_kinds(trials["test"]):
-        raise AsvadvError(
-            f"{root}: trials need two test speakers with two utterances each, and the speakers "
-            f"found are {some_of(found.speakers)}; if those are no speakers, set speaker_depth"
-        )
-    if not dev_speakers:
-        warnings.append(
-            "Too few speakers are left to train and to set thresholds: name a corpus with "
-            "extra_train_root."
-        )
+    trials = {
+        "dev": make_trials(utterances(split.dev), trials_per_utterance, seed),
+        "test": listed.trials or make_trials(utterances(split.test), trials_per_utterance, seed),
+    }
     trials = {k: keep_test_utterances(v, max_test_utterances, seed) for k, v in trials.items()}
     everything = {u.id: u for group in groups.values() for u in group}
     sets = {name: _of_trials(kept, everything) for name, kept in trials.items()}
-    sets["train"] = utterances(train_speakers)
-    sizes = {}
-    for name, checked in zip(
-        sets, with_durations(job, list(sets.values()), min_seconds), strict=True
-    ):
-        cut = [_beginning(u, max_test_seconds) for u in checked] if name in trials else checked
-        data = DataDir(cut, trials.get(name, ()))
-        sizes[name] = _describe(data)
-        if len(data):
-            data.write(job.folder / name)
+    sets["train"] = utterances(split.train[:max_train_speakers])
+    sizes = _write_sets(job, sets, trials, min_seconds, max_test_seconds)
+
     synthetic = (root / SYNTHETIC_MARK).exists()
+    corpus = "SYNTHETIC voices" if synthetic else root.name
+    corpus += f" and, to train, {Path(extra_train_root).name}" if extra_train_root else ""
     description = (
-        f"{'SYNTHETIC voices' if synthetic else root.name}"
-        f"{f' and, to train, {Path(extra_train_root).name}' if extra_train_root else ''}. "
-        f"Training: {sizes['train']}. Development: {sizes['dev']}. Test: {sizes['test']}, "
-        f"{f'from {source.name}' if source and listed else 'drawn at random'}"
-        f"{f'; utterances in trials are cut to {max_test_seconds:g} s' if max_test_seconds else ''}"
+        f"{corpus}. Training: {sizes['train']}. Development: {sizes['dev']}. "
+        f"Test: {sizes['test']}, {listed.origin}"
     )
+    if max_test_seconds:
+        description += f"; utterances in trials are cut to {max_test_seconds:g} s"
     for warning in warnings:
         job.say(f"Warning: {warning}")
     describe_data(job, description, synthetic, False, warnings)
 
 
-def find_watched(job: Job, root: Path, speaker_depth: int | None = None) -> list[Utterance]:
-    """A folder's utterances; the job runs again when they change."""
-    utterances = speaker_folders.find_utterances(root, speaker_depth)
-    if not root.absolute().is_relative_to(job.options.exp_dir):
-        job.watch(root.absolute())
-    return utterances
+class _Listed(NamedTuple):
+    """What the corpus's own lists say of the test: trials that have audio, and speakers."""
+
+    trials: list[Trial]
+    speakers: set[str]
+    origin: str = "drawn at random"
 
 
 def _listed_trials(
@@ -132,47 +137,59 @@ def _listed_trials(
     data: DataDir,
     allow_missing: bool,
     warnings: list[str],
-) -> tuple[list[Trial], Path | None]:
-    """The trials of the corpus's list that have their audio, and the list."""
+) -> _Listed:
     path = voxceleb.find_list([root], [chosen] if chosen else voxceleb.TRIAL_LISTS)
     if chosen:
         path = (path or Path(chosen)).absolute()
         job.watch(path)
+    metadata = voxceleb.find_list([root, *([path.parent] if path else [])], [voxceleb.METADATA])
+    official = voxceleb.read_test_speakers(metadata) if metadata else voxceleb.TEST_SPEAKERS
+    speakers = {speaker for speaker in data.speakers if speaker in official}
     if path is None:
-        return [], None
+        return _Listed([], speakers)
     trials, notes = voxceleb.read_trials(path)
     warnings += notes
     job.say(f"{path.name} lists {len(trials)} trials")
-    missing = {key for trial in trials for key in trial[:2]} - {u.id for u in data}
-    kept = [trial for trial in trials if missing.isdisjoint(trial[:2])]
-    if missing:
-        write_text(job.folder / "missing.txt", "\n".join(sorted(missing)) + "\n")
+    entries = {entry for trial in trials for entry in trial[:2]}
+    ids = speaker_folders.match_entries(entries, {utterance.id for utterance in data})
+    if chosen and not ids:
+        raise AsvadvError(
+            f"{path}: names no file under {root}; it begins with '{trials[0].enrol}', and an "
+            f"utterance there is '{next(iter(data)).id}'"
+        )
+    speakers |= {data[key].speaker for key in ids.values()}
+    kept = [Trial(ids[a], ids[b], same) for a, b, same in trials if a in ids and b in ids]
+    if missing := sorted(entries - ids.keys()):
+        write_text(job.folder / "missing.txt", "\n".join(missing) + "\n")
         note = (
             f"{len(missing)} utterance(s) of {path.name} have no audio, which leaves {len(kept)} "
-            f"of {len(trials)} trials: {some_of(sorted(missing))}; {job.name}/missing.txt has all."
+            f"of {len(trials)} trials: {some_of(missing)}; {job.name}/missing.txt has all."
         )
         if not allow_missing:
             raise AsvadvError(f'{note} To go on, add --hparams "--allow_missing true".')
         warnings.append(note)
-    if not _has_both_kinds(kept):
-        warnings.append(
-            f"{path.name} leaves no target or no nontarget trial, so new ones are drawn."
-        )
-        return [], path
-    return kept, path
+    if len({trial.is_target for trial in kept}) < 2:
+        warnings.append(f"{path.name} leaves no target or no nontarget trial: new ones are drawn.")
+        return _Listed([], speakers)
+    return _Listed(kept, speakers, f"from {path.name}")
 
 
-def _named_test_speakers(
-    root: Path, source: Path | None, listed: Sequence[Trial], data: DataDir
-) -> set[str]:
-    metadata = voxceleb.find_list([root, *([source.parent] if source else [])], [voxceleb.METADATA])
-    official = voxceleb.read_test_speakers(metadata) if metadata else voxceleb.TEST_SPEAKERS
-    in_trials = {data[key].speaker for trial in listed for key in trial[:2]}
-    return in_trials | {speaker for speaker in data.speakers if speaker in official}
-
-
-def _has_both_kinds(trials: Sequence[Trial]) -> bool:
-    return len({trial.is_target for trial in trials}) == 2
+def _write_sets(
+    job: Job,
+    sets: Mapping[str, list[Utterance]],
+    trials: Mapping[str, list[Trial]],
+    min_seconds: float,
+    max_test_seconds: float | None,
+) -> dict[str, str]:
+    """Write those that are not empty. Returns a description of each."""
+    sizes, checked = {}, with_durations(job, list(sets.values()), min_seconds)
+    for name, whole in zip(sets, checked, strict=True):
+        cut = [_beginning(u, max_test_seconds) for u in whole] if name in trials else whole
+        data = DataDir(cut, trials.get(name, ()))
+        sizes[name] = _describe(data)
+        if len(data):
+            data.write(job.folder / name)
+    return sizes
 
 
 def _thinned(utterances: list[Utterance], most: int | None) -> list[Utterance]:

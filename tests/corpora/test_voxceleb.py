@@ -4,8 +4,8 @@ from hypothesis import strategies as st
 
 from asvadv import AsvadvError
 from asvadv.corpora import voxceleb
-from asvadv.corpora.speaker_folders import find_utterances
-from asvadv.corpora.trials import balanced_sample, make_trials
+from asvadv.corpora.speaker_folders import find_utterances, match_entries
+from asvadv.corpora.trials import balanced_sample, make_trials, split_speakers
 from asvadv.data import Trial, Utterance
 
 
@@ -56,11 +56,31 @@ def test_drawn_trials_are_true_distinct_and_repeatable(sizes, per_utterance, see
     assert 2 * sum(trial.is_target for trial in sample) == len(set(sample)) <= 6
 
 
-def test_a_list_in_either_form(tmp_path):
-    (tmp_path / "vox").write_text("1 id1/a/1.wav id1/b/2.wav\r\n0\tid1/a/1.wav\tid2/c/3.wav")
-    (tmp_path / "kaldi").write_text("id1-a-1 id1-b-2 target\nid1-a-1 id2-c-3 nontarget\n")
-    expected = [Trial("id1-a-1", "id1-b-2", True), Trial("id1-a-1", "id2-c-3", False)], []
-    assert [voxceleb.read_trials(tmp_path / name) for name in ("vox", "kaldi")] == [expected] * 2
+def test_a_list_in_either_form_finds_its_files(tmp_path):
+    (tmp_path / "vox").write_text("1 a/b/1.wav a/c/2.wav\r\n0\ta/b/1.wav\t/x/d/e/f/3.flac")
+    (tmp_path / "kaldi").write_text("a-b-1 a-c-2 target\na-b-1 d-e-f-3 nontarget\n")
+    for name in "vox", "kaldi":
+        trials, warnings = voxceleb.read_trials(tmp_path / name)
+        ids = match_entries({key for trial in trials for key in trial[:2]}, {"a-b-1", "d-e-f-3"})
+        found = [Trial(ids.get(a), ids.get(b), same) for a, b, same in trials]
+        assert found == [("a-b-1", None, True), ("a-b-1", "d-e-f-3", False)] and not warnings
+    assert match_entries(["19/198/19-198-0.flac"], {"19-198-0"}) == {
+        "19/198/19-198-0.flac": "19-198-0"
+    }
+
+
+@given(st.integers(0, 30), st.integers(0, 30), st.integers(0, 3))
+def test_splits_share_no_speaker_and_extra_ones_are_never_tested(own, extra, named):
+    own, extra = ({f"{tag}{n}": [0, 0] for n in range(k)} for tag, k in (("o", own), ("x", extra)))
+    named = set(list(own)[:named])
+    train, dev, test = split_speakers(own, extra, named, 4, seed=0)
+    assert sorted([*train, *dev, *test]) == sorted([*own, *extra])
+    assert (
+        test <= own.keys() and (len(test) >= 2) == (len(own) >= 2) and (named <= test or not test)
+    )
+    assert len(dev) in (0, 2, 3, 4) and (len(train) >= 2 or not dev)
+    if len(own) >= 10:
+        assert dev and dev <= own.keys() and own.keys() & train
 
 
 def test_the_real_lists(real_data):

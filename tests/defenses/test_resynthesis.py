@@ -98,6 +98,15 @@ def test_padding_stays_silent_and_silence_has_finite_gradients(wavs, make):
     assert not rebuilt[0, 8000:].any() and not gradient[0, 8000:].any()
 
 
+def test_a_long_recording_gets_the_same_gradient_from_less_memory():
+    vocoder, wavs = ParallelWaveGAN(TINY), (0.1 * torch.randn(1, 110_000)).requires_grad_()
+    gradients = []
+    for recomputing in False, True:
+        torch.manual_seed(0)
+        gradients += torch.autograd.grad(vocoder.train(not recomputing)(wavs).square().sum(), wavs)
+    torch.testing.assert_close(*gradients)
+
+
 def test_the_networks_have_the_public_sizes():
     sizes = [
         sum(map(torch.numel, net.parameters())) for net in (WaveGenerator(), WaveDiscriminator())

@@ -2,20 +2,25 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
+from asvadv import AsvadvError
 from asvadv.brains.vocoder import stft_loss
 from asvadv.cli.main import main
 from asvadv.corpora import voxceleb
 from asvadv.data import DataDir, FeatureStore
 from asvadv.defenses import GaussianFilter, ParallelWaveGAN, ScoreDifferenceDetector
+from asvadv.experiment.jobs import Experiment, Options
 from asvadv.experiment.settings import Settings
+from asvadv.models import XVector
 from asvadv.models.verifier import CosineClassifier
 from asvadv.steps.encoder_training import load_verifier
 
+REPO = Path(__file__).parents[2]
 DETECTORS = ["vocoder", "vocoder_l", "gl_coarse", "gl_mel", "gl_lin", "gaussian"]
 BUDGETS = [5, 10, 15, 20]
 
@@ -30,6 +35,7 @@ def other_corpus(tmp_path_factory):
     """A user's own corpus: one folder a speaker, and no lists."""
     root = tmp_path_factory.mktemp("other")
     voxceleb.synthesize(root / "made", 10, 3, 0.5, seed=1)
+    (root / "my corpus").mkdir()
     for number, folder in enumerate(sorted((root / "made/wav").iterdir())):
         shutil.move(folder, root / "my corpus" / f"speaker {number}")
     return root / "my corpus"
@@ -132,6 +138,31 @@ def test_a_users_folder_of_speakers_with_the_other_encoders(recipe, other_corpus
     assert "Training: 6 speakers, 18 utterances" in output and "drawn at random" in output
     rows = json.loads((tmp_path / "results.json").read_text())["rows"]
     assert {r["system"] for r in rows if r["attack"] == "bim5"} == {"xvector", "shon_cnn", "ecapa"}
+
+
+def test_changed_weights_a_blind_transform_and_a_forgotten_detector(mini, tmp_path, capsys):
+    exp, source = tmp_path / "exp", tmp_path / "weights.pt"
+    shutil.copytree(mini[0] / "corpus", exp / "corpus")
+    flags = (
+        f"--systems.mine {{epochs: 0, encoder: !name:torch.load "
+        f"{{f: {source}, weights_only: false}}}} "
+        "--detectors.blind {transform: !name:torch.detach ''}"
+    )
+
+    def run(*names, flags=flags):
+        settings = Settings(REPO / "recipes/VoxCeleb1/hparams", "mini", flags)
+        experiment = Experiment(settings, Options(exp, ("mine",), device="cpu"))
+        for name in names:
+            experiment.run(name, always=name == "report")
+        return capsys.readouterr().out
+
+    for _ in range(2):
+        torch.save(XVector(channels=8, pooled_channels=8, dims=4), source)
+        assert "score/mine: done" in run("data", "train/mine", "score/mine")
+    assert run("train/mine", "score/mine").count("already done") == 2
+    with pytest.raises(AsvadvError, match="StraightThrough"):
+        run("detect/mine/blind", "evade/mine/blind", flags=flags + " --max_attacked_trials 2")
+    assert "Left out of this report" in run("report", flags=flags.partition(" --detectors")[0])
 
 
 def test_the_real_files_prepare_and_score(recipe, real_data, other_corpus, tmp_path):

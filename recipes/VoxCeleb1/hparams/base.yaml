@@ -53,6 +53,7 @@ precision: fp32  # or bf16, or fp16 on a GPU; attacks always run in fp32
 
 # ---- Threat model: L-inf on the test side's waveform
 eps_lsb: [5, 10, 15, 20]  # in steps of 16-bit audio: 20 is 20/32768 of full scale
+evade_eps_lsb: [5, 20]  # the same for stage 7, which costs far more
 bim: !new:asvadv.attacks.BIM
   eps: 0  # each of eps_lsb in turn
   steps: 5
@@ -62,16 +63,19 @@ max_attacked_trials: null
 test_batch_size: 8  # trials of one test utterance
 
 # ---- Detectors. One with no transform takes the vocoder that stage 5 trains under its name.
-rates: [0.05, 0.01, 0.005, 0.001]  # of false positives
+rates: [0.05, 0.01, 0.005, 0.001]  # of false positives; for a table of another rate, add a section to the report
 gl_iterations: 100
+vocoder_epochs: 1000
 vocoder_l_root: null  # the other corpus: a folder of speakers
 pwg_checkpoint: null  # in the public layout of ParallelWaveGAN
 hifigan_source: speechbrain/tts-hifigan-libritts-16kHz  # a folder or a hub id
 hifigan_sample_rate: 16000
 transform: null
 detectors:
-  vocoder: {}
-  vocoder_l: {train_vocoder: {other_corpus: true, other_corpus_root: !ref <vocoder_l_root>}}
+  vocoder: {transform: null}
+  vocoder_l:
+    transform: null
+    train_vocoder: {other_corpus: true, other_corpus_root: !ref <vocoder_l_root>}
   gl_lin:
     transform: !new:asvadv.defenses.GriffinLim {iterations: !ref <gl_iterations>}
   gl_mel:
@@ -134,7 +138,7 @@ train_vocoder: !name:asvadv.steps.vocoder_training.train_vocoder
   other_corpus_root: null
   optimizer: !name:torch.optim.RAdam {lr: 0.0001, eps: 1.0e-6}  # the discriminator takes half the rate
   lr_scheduler: !name:torch.optim.lr_scheduler.StepLR {step_size: 200, gamma: 0.5}
-  epochs: 1000
+  epochs: !ref <vocoder_epochs>
   steps_per_epoch: 1000
   stft_only_epochs: 100
   gan_weight: 4.0
@@ -165,7 +169,7 @@ evade: !name:asvadv.steps.detection.evade
   penalty: 1.0
   safety: 0.7  # of the detector's threshold
   draws: 1  # of a random transform in each step
-  eps_lsb: [5, 20]
+  eps_lsb: !ref <evade_eps_lsb>
   max_trials: 2000
   batch_size: !ref <test_batch_size>
   seed: !ref <seed>

@@ -20,14 +20,15 @@ lr_scheduler: !name:torch.optim.lr_scheduler.CosineAnnealingLR
 
 gl_iterations: 10
 max_attacked_trials: 20
+vocoder_epochs: 3
 train_vocoder:
   vocoder:
     generator_params: {layers: 4, stacks: 1, residual_channels: 8, gate_channels: 16, skip_channels: 8}
   discriminator: {layers: 3, conv_channels: 8}
   optimizer: !name:torch.optim.Adam {lr: 0.003}
-  epochs: 3
   steps_per_epoch: 20
   stft_only_epochs: 2
   crop_seconds: 0.2
   batch_size: 2
-evade: {eps_lsb: [20], max_trials: 10}
+evade_eps_lsb: [20]
+evade: {max_trials: 10}

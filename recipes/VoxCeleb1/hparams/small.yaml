@@ -26,15 +26,17 @@ lr_scheduler: !name:torch.optim.lr_scheduler.CosineAnnealingLR
   T_max: !ref <epochs>
 
 max_attacked_trials: 120
+vocoder_epochs: 10
 train_vocoder:
   vocoder:
     generator_params: {layers: 9, stacks: 1, residual_channels: 16, gate_channels: 32, skip_channels: 16}
   discriminator: {layers: 6, conv_channels: 16}
   optimizer: !name:torch.optim.Adam {lr: 0.003}
-  lr_scheduler: !name:torch.optim.lr_scheduler.CosineAnnealingLR {T_max: 10}
-  epochs: 10
+  lr_scheduler: !name:torch.optim.lr_scheduler.CosineAnnealingLR
+    T_max: !ref <vocoder_epochs>
   steps_per_epoch: 100
   stft_only_epochs: 8
   crop_seconds: 0.3
   batch_size: 4
-evade: {eps_lsb: [20], max_trials: 40}
+evade_eps_lsb: [20]
+evade: {max_trials: 40}
