@@ -13,7 +13,7 @@ from asvadv.corpora.trials import balanced_sample
 from asvadv.defenses import ParallelWaveGAN, ScoreDifferenceDetector
 from asvadv.defenses.detector import false_alarms
 from asvadv.errors import AsvadvError
-from asvadv.evaluation.outcomes import WORST_CASE
+from asvadv.evaluation.outcomes import WORST_CASE, Row
 from asvadv.evaluation.trial_rows import Cell, histogram_chart, roc_chart, targets_among
 from asvadv.evaluation.verification import Adversary, TrialBench, Watched
 from asvadv.experiment.jobs import Job
@@ -71,6 +71,7 @@ def detect(
             area = metrics.auc(distances[cell], distances[genuine])
             results.rows.append(cell.row("auc", {"value": round(area, 6), "n": len(trials)}))
     title = f"{job.system} + {job.detector}"
+    results.warnings += _missed_rates(title, results.rows)
     attacked = {cell: distances[cell] for cell in attacks}
     results.charts = [
         roc_chart(title, distances[genuine], attacked),
@@ -141,6 +142,16 @@ def _detector(job: Job, transform: nn.Module | None) -> ScoreDifferenceDetector:
         transform = ParallelWaveGAN.load(job.input(f"train_vocoder/{job.detector}") / "public")
     detector = ScoreDifferenceDetector(trained_verifier(job), transform)
     return detector.to(choose_device(job)).eval()
+
+
+def _missed_rates(title: str, rows: Sequence[Row]) -> list[str]:
+    missed = [
+        f"{row['value']:.1f} % for {100 * row['fpr']:g} %"
+        for row in rows
+        if row["metric"] == "false_positive_pct" and row["ci95"][0] > 2 * 100 * row["fpr"]
+    ]
+    note = f"{title} flags far more genuine test trials than it was set for: {', '.join(missed)}."
+    return [note] if missed else []
 
 
 def _require_gradient(job: Job, detector: ScoreDifferenceDetector) -> None:

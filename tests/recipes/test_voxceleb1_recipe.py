@@ -18,6 +18,7 @@ from asvadv.experiment.jobs import Experiment, Options
 from asvadv.experiment.settings import Settings
 from asvadv.models import XVector
 from asvadv.models.verifier import CosineClassifier
+from asvadv.steps.detection import _missed_rates
 from asvadv.steps.encoder_training import load_verifier
 
 REPO = Path(__file__).parents[2]
@@ -80,6 +81,15 @@ def test_mini_shows_the_verifier_collapse_and_has_every_figure(mini):
     assert len(results["charts"]) == 2 * len(DETECTORS)
     page = (exp / "report.html").read_text()
     assert "ROC curves" in page and "Histograms" in page and "paper 99.76" in page
+
+
+def test_a_threshold_that_does_not_carry_over_is_called_out():
+    rows = [
+        {"metric": "false_positive_pct", "fpr": 0.05, "value": 6.0, "ci95": [5.3, 7.0]},
+        {"metric": "false_positive_pct", "fpr": 0.01, "value": 2.6, "ci95": [2.1, 3.2]},
+    ]
+    [warning] = _missed_rates("standard + gl_lin", rows)
+    assert warning.endswith("set for: 2.6 % for 1 %.") and not _missed_rates("", rows[:1])
 
 
 def test_the_sets_share_no_speaker(mini):
