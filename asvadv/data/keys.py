@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from asvadv.data.cells import flag_of, sample
 from asvadv.data.labels import BONAFIDE, NONTARGET, SPOOF, TARGET, label_of
-from asvadv.data.sheet import Sheet, flag_of, sample
+from asvadv.data.sheet import Sheet
 from asvadv.errors import AsvadvError
 
 Strings = NDArray[np.str_]

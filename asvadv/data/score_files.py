@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from asvadv.data.cells import plain_name
 from asvadv.data.keys import Key, Strings, Task, find_key, id_columns, read_key
-from asvadv.data.sheet import Sheet, plain_name, read_sheet
+from asvadv.data.sheet import Sheet, read_sheet
 from asvadv.data.trial_ids import index_rows, match_rows
 from asvadv.errors import AsvadvError
 from asvadv.garbage import uncollected

@@ -7,23 +7,18 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from asvadv.data.cells import as_float, flag_of, is_number, mostly, plain_name, sample
 from asvadv.data.labels import label_of
 from asvadv.errors import AsvadvError
 from asvadv.files import read_text
 
-_Item = TypeVar("_Item")
-_NUMBER = re.compile(
-    r"[-+\u2212]?((\d+([.,]\d*)?|\.\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII
-)
 # As Python prints a one-element tensor, array or list.
 _WRAPPED = re.compile(r"(?:tensor|np\.float\d+)\(\[* *([^\s,\])]+)[^)\n]*\)|\[+ *([-+.\de]+) *\]+")
 _DIGITS = re.compile(r"\d{2,}")
-_FLAGS = {1.0: "1", 0.0: "0", -1.0: "-1"}
 _NO_CONTENT = " \t,;\xa0"
 _MOST_LINES_ABOVE = 20
 
@@ -52,7 +47,7 @@ class Sheet:
         return f"{column + 1} ({self.header[column] if self.header else self.columns[column][0]})"
 
     def is_numeric(self, column: int) -> bool:
-        return _mostly(is_number, self.columns[column])
+        return mostly(is_number, self.columns[column])
 
     def is_fractional(self, column: int) -> bool:
         """Whether the column holds measures, which no id or label is."""
@@ -91,7 +86,7 @@ class Sheet:
             raise self.error(row, f"the score {cause}")
         if "," in cell and not decimal_comma:
             raise self.error(row, f"the score '{cell}' has a comma, but others have a point")
-        return _as_float(cell)
+        return as_float(cell)
 
 
 def read_sheet(path: Path) -> Sheet:
@@ -135,33 +130,6 @@ def read_sheet(path: Path) -> Sheet:
     return sheet
 
 
-def is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell) is not None
-
-
-def flag_of(cell: str) -> str | None:
-    """The plain form of a cell that is 1, 0 or -1, however it is written."""
-    return _FLAGS.get(_as_float(cell)) if is_number(cell) else None
-
-
-def _as_float(cell: str) -> float:
-    return float(cell.replace(",", ".").replace("\u2212", "-"))
-
-
-def plain_name(heading: str) -> str:
-    return re.sub(r"[\W_]", "", heading.lower())
-
-
-def sample(items: Sequence[_Item], most: int = 200) -> Sequence[_Item]:
-    """Items from all over a sequence, to guess from."""
-    return items[:: len(items) // most + 1]
-
-
-def _mostly(test: Callable[[str], object], cells: Sequence[str]) -> bool:
-    some = sample(cells)
-    return 2 * sum(bool(test(cell)) for cell in some) >= len(some)
-
-
 def _split(
     texts: Sequence[str], delimiter: str | None, path: Path, lines: Sequence[int]
 ) -> list[list[str]]:
@@ -195,7 +163,7 @@ def _delimiter(texts: Sequence[str]) -> str | None:
         by_spaces = {len(text.split()) for text in texts}
         spaces_part_too = len(by_spaces) == 1 and max(by_spaces) > max(by_tabs)
         return "\t" if len(by_tabs) == 1 and not spaces_part_too else None
-    return "," if _mostly(has_parting_comma, texts) else None
+    return "," if mostly(has_parting_comma, texts) else None
 
 
 def _first_data_row(rows: Sequence[Sequence[str]], width: int) -> int:
@@ -206,7 +174,7 @@ def _first_data_row(rows: Sequence[Sequence[str]], width: int) -> int:
         (place, test)
         for place, cells in enumerate(columns)
         for test in (is_number, label_of, _is_numbered_like(cells))
-        if _mostly(test, cells)
+        if mostly(test, cells)
     ]
     for number, row in enumerate(rows[:_MOST_LINES_ABOVE]):
         # A title may hold a number or a label. A row that lost a field still has its id.

@@ -4,8 +4,9 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import permutations
 
+from asvadv.data.cells import sample
 from asvadv.data.keys import Key
-from asvadv.data.sheet import Sheet, sample
+from asvadv.data.sheet import Sheet
 from asvadv.errors import AsvadvError, some_of
 
 TrialId = tuple[str, ...]

@@ -13,7 +13,7 @@ from asvadv.evaluation.verification import LSB
 from asvadv.metrics.curves import Floats
 
 Chart = dict[str, Any]
-_HISTOGRAM_BINS = 40
+_HISTOGRAM_BINS = 25
 _ROC_POINTS = 120
 
 

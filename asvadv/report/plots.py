@@ -67,7 +67,10 @@ def charts_svg(charts: Sequence[Mapping[str, Any]]) -> bytes:
                     series["x"], series["y"], color=colour, where="post", label=series["name"]
                 )
             axes.set(xlabel=chart.get("x_label"), ylabel=chart.get("y_label"))
-            axes.set_xscale("log" if chart.get("log_x") else "linear")
+            if chart.get("log_x"):
+                axes.set_xscale("log")
+                axes.xaxis.set_major_formatter("{x:g}")  # the default labels are formulas
+                axes.xaxis.set_minor_formatter("")
             axes.set_title(chart["title"], fontsize=10)
             axes.grid(alpha=0.25)
             axes.legend(fontsize=7)
