@@ -11,7 +11,7 @@ from asvadv.errors import AsvadvError, some_of
 from asvadv.files import walk_visible
 
 _AUDIO = (".wav", ".flac", ".m4a", ".mp3", ".ogg", ".opus")
-_VOXCELEB_SPEAKER = re.compile(r"id\d{5}")
+VOXCELEB_SPEAKER = re.compile(r"id\d{5}")
 
 
 def find_utterances(root: Path, speaker_depth: int | None = None) -> list[Utterance]:
@@ -68,7 +68,7 @@ def match_entries(entries: Iterable[str], ids: Container[str]) -> dict[str, str]
 def _known_speaker(parts: tuple[str, ...]) -> int | None:
     if _is_librispeech(parts[-3:]):
         return len(parts) - 3
-    return next((n for n, part in enumerate(parts[:-1]) if _VOXCELEB_SPEAKER.fullmatch(part)), None)
+    return next((n for n, part in enumerate(parts[:-1]) if VOXCELEB_SPEAKER.fullmatch(part)), None)
 
 
 def _is_librispeech(parts: list[str] | tuple[str, ...]) -> bool:

@@ -1,5 +1,6 @@
 """VoxCeleb1 (Nagrani, Chung and Zisserman, 2017): its lists, and a synthetic stand-in."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -7,8 +8,10 @@ import numpy as np
 import soundfile
 
 from asvadv.corpora import SYNTHETIC_MARK
+from asvadv.corpora.speaker_folders import VOXCELEB_SPEAKER
 from asvadv.corpora.trials import make_trials
 from asvadv.data import SAMPLE_RATE, Trial, Utterance
+from asvadv.data.cells import mostly
 from asvadv.data.keys import ASV, read_key
 from asvadv.data.labels import TARGET
 from asvadv.data.sheet import read_sheet
@@ -19,6 +22,7 @@ TRIAL_LISTS = ("veri_test.txt", "veri_test2.txt")
 METADATA = "vox1_meta.csv"
 # For copies that lack the metadata.
 TEST_SPEAKERS = frozenset(f"id{number}" for number in range(10270, 10310))
+_SET = re.compile("dev|test", re.IGNORECASE)
 
 
 def find_list(folders: Sequence[Path], names: Sequence[str]) -> Path | None:
@@ -43,11 +47,16 @@ def read_trials(path: Path) -> tuple[list[Trial], list[str]]:
 def read_test_speakers(path: Path) -> set[str]:
     """The speakers whose set in ``vox1_meta.csv`` is ``test``."""
     sheet = read_sheet(path)
-    speakers, sets = sheet.columns[0], [cell.lower() for cell in sheet.columns[-1]]
+    speakers, sets = (
+        next((cells for cells in sheet.columns if mostly(pattern.fullmatch, cells)), None)
+        for pattern in (VOXCELEB_SPEAKER, _SET)
+    )
+    if speakers is None or sets is None:
+        raise sheet.error(0, "expected a column of ids such as id10001, and one of 'dev' or 'test'")
     for row, name in enumerate(sets):
-        if name not in ("dev", "test"):
-            raise sheet.error(row, f"the last field must be 'dev' or 'test', not '{name}'")
-    return {speaker for speaker, name in zip(speakers, sets, strict=True) if name == "test"}
+        if not _SET.fullmatch(name):
+            raise sheet.error(row, f"the set must be 'dev' or 'test', not '{name}'")
+    return {speaker for speaker, name in zip(speakers, sets, strict=True) if name.lower() == "test"}
 
 
 def synthesize(folder: Path, speakers: int, utterances: int, seconds: float, seed: int) -> None:

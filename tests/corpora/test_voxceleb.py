@@ -83,6 +83,11 @@ def test_splits_share_no_speaker_and_extra_ones_are_never_tested(own, extra, nam
         assert dev and dev <= own.keys() and own.keys() & train
 
 
+def test_metadata_columns_may_come_in_any_order(tmp_path):
+    (tmp_path / "meta").write_text("Set;ID;Note\nTest;id10270;a\ndev;id10001;b\n")
+    assert voxceleb.read_test_speakers(tmp_path / "meta") == {"id10270"}
+
+
 def test_the_real_lists(real_data):
     lists = real_data / "lists/VoxCeleb1"
     found = [voxceleb.read_trials(lists / name)[0] for name in voxceleb.TRIAL_LISTS]
