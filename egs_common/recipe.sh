@@ -86,6 +86,14 @@ step() {
   "${cmd[@]}" JOB=1:1 "$exp_dir/log/$1.JOB.log" "${step_command[@]}" "$@"
 }
 
+# finish STAGE: writes the report, if the run went as far as the first stage that has results.
+finish() {
+  ((stop_stage >= $1)) || return 0
+  step report --always
+  echo "Results: $exp_dir/results.json"
+  echo "Report:  $exp_dir/report.html"
+}
+
 # step_for_each SYSTEMS KEY [FLAG...]: the same for each system, in up to --nj jobs.
 step_for_each() {
   local names jobs

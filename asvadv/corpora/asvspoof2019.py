@@ -5,9 +5,9 @@ import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import chain, zip_longest
 from pathlib import Path
 
+from asvadv.corpora.sampling import check_share, in_turn, spread
 from asvadv.data import Utterance
 from asvadv.data.keys import CM, read_key
 from asvadv.data.labels import BONAFIDE, SPOOF
@@ -105,26 +105,20 @@ def keep_at_most(
     groups: dict[str | None, dict[str, list[Utterance]]] = defaultdict(lambda: defaultdict(list))
     for utterance in sorted(utterances, key=lambda u: zlib.crc32(u.id.encode())):
         groups[utterance.label][attacks[utterance.id]].append(utterance)
-    return _in_turn(_in_turn(by_attack.values()) for by_attack in groups.values())[:most]
+    return in_turn(in_turn(by_attack.values()) for by_attack in groups.values())[:most]
 
 
 def hold_out_speakers(
     utterances: Sequence[Utterance], share: float
 ) -> tuple[list[Utterance], list[Utterance]]:
     """Part the utterances so that about ``share`` of the speakers are in the second list alone."""
-    if not 0 < share < 1:
-        raise AsvadvError(f"the share to hold out must lie between 0 and 1, not {share}")
+    check_share(share)
     speakers = sorted({utterance.speaker for utterance in utterances})
-    count = max(1, round(share * len(speakers)))
-    held = {speakers[number * len(speakers) // count] for number in range(count)}
+    held = set(spread(speakers, max(1, round(share * len(speakers)))))
     return (
         [utterance for utterance in utterances if utterance.speaker not in held],
         [utterance for utterance in utterances if utterance.speaker in held],
     )
-
-
-def _in_turn(groups: Iterable[Sequence[Utterance]]) -> list[Utterance]:
-    return [utterance for utterance in chain(*zip_longest(*groups)) if utterance]
 
 
 def _audio_files(folder: Path) -> dict[str, str]:

@@ -5,7 +5,6 @@ import re
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterable
-from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +12,7 @@ import soundfile
 
 from asvadv.corpora import SYNTHETIC_MARK
 from asvadv.corpora.download import download, extract
+from asvadv.corpora.sampling import check_share, in_turn
 from asvadv.data import SAMPLE_RATE, Utterance
 from asvadv.errors import AsvadvError, some_of, suggest
 from asvadv.files import replacing, walk_visible
@@ -116,11 +116,10 @@ def split(utterances: Iterable[Utterance], share: float) -> tuple[list[Utterance
 
     The held-out list takes the speakers in turn, so its beginning is balanced too.
     """
-    if not 0 < share < 1:
-        raise AsvadvError(f"the share to hold out must lie between 0 and 1, not {share}")
+    check_share(share)
     kept, held = [], []
     for group in by_speaker(utterances).values():
         cut = max(1, len(group) - max(1, int(share * len(group) + 0.5)))
         kept += group[:cut]
         held.append(group[cut:])
-    return kept, [utterance for turn in zip_longest(*held) for utterance in turn if utterance]
+    return kept, in_turn(held)

@@ -1,20 +1,15 @@
 """Speaker-disjoint splits, and trials among the speakers that were held out."""
 
-import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from asvadv.corpora.sampling import shuffled, spread
 from asvadv.data import Trial, Utterance
 
 Groups = dict[str, list[Utterance]]
-
-
-def shuffled(names: Iterable[str], seed: int) -> list[str]:
-    """In an order that the seed fixes, and that more names would not change."""
-    return sorted(names, key=lambda name: (zlib.crc32(f"{seed} {name}".encode()), name))
 
 
 def by_speaker(utterances: Iterable[Utterance]) -> Groups:
@@ -92,4 +87,4 @@ def balanced_sample(trials: Sequence[Trial], most: int | None) -> list[Trial]:
         return list(trials)
     kinds = [[trial for trial in trials if trial.is_target == kind] for kind in (True, False)]
     count = min(max(1, most // 2), *map(len, kinds))
-    return [kind[number * len(kind) // count] for kind in kinds for number in range(count)]
+    return [trial for kind in kinds for trial in spread(kind, count)]

@@ -1,11 +1,11 @@
 """A batch of test utterances, as the evaluations attack it."""
 
-import zlib
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from asvadv.attacks import GradientAttack
+from asvadv.corpora.sampling import seed_for
 from asvadv.errors import AsvadvError
 from asvadv.padding import absolute_lengths
 
@@ -25,7 +25,12 @@ class Batch:
 
     def seeds(self, seed: int) -> list[int]:
         """With these, a random start depends on the seed and the utterance alone."""
-        return [zlib.crc32(f"{seed} {key}".encode()) for key in self.ids]
+        return [seed_for(seed, key) for key in self.ids]
+
+
+def attack_name(name: str, attack: GradientAttack) -> str:
+    """As rows have it: with the number of steps, unless that is one."""
+    return f"{name}{attack.steps}" if attack.steps > 1 else name
 
 
 def single_eps(attack: GradientAttack) -> float:

@@ -17,7 +17,7 @@ from asvadv.data.ark import Array
 from asvadv.data.datasets import make_dataset
 from asvadv.data.labels import CM_CLASSES
 from asvadv.errors import AsvadvError
-from asvadv.evaluation.batches import Batch, single_eps
+from asvadv.evaluation.batches import Batch, attack_name, single_eps
 from asvadv.evaluation.outcomes import CLEAN, NO_DEFENSE
 from asvadv.evaluation.saved_audio import AudioSaver
 
@@ -126,7 +126,7 @@ def score_settings(
         for name, attack in attacks.items():
             for suffix, known, victims in rounds:
                 result = mislead(everyone[known], batch, attack, seed)
-                label = f"{name}{attack.steps if attack.steps > 1 else ''}{suffix}"
+                label = attack_name(name, attack) + suffix
                 for defense, victim in victims.items():
                     scores = found[Setting(label, defense, single_eps(attack), attack.steps)]
                     note(scores.score, batch, victim.score(result.adversarial, batch.lengths))

@@ -1,7 +1,6 @@
 """A countermeasure's scores in each setting, to rows of results."""
 
 import math
-import statistics
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -10,7 +9,15 @@ import numpy as np
 from asvadv.data import DataDir
 from asvadv.data.labels import BONAFIDE
 from asvadv.evaluation.countermeasure import AWARE, Scores, Setting
-from asvadv.evaluation.outcomes import ACCURACY, CLEAN, WORST_CASE, Row, eer_figure, share_figure
+from asvadv.evaluation.outcomes import (
+    ACCURACY,
+    CLEAN,
+    WORST_CASE,
+    Row,
+    attack_effect,
+    eer_figure,
+    share_figure,
+)
 from asvadv.evaluation.scoring import tandem_costs
 from asvadv.metrics import AsvRates, wilson_interval
 from asvadv.metrics.curves import Floats
@@ -85,11 +92,8 @@ class Summary:
 
 
 def _effect(was_right: np.ndarray, right: np.ndarray, scores: Scores) -> Row:
-    """What the attack itself did."""
-    success = round(100 * float((~right[was_right]).mean()), 4) if was_right.any() else None
-    effect: Row = {"already_wrong": int((~was_right).sum()), "attack_success_pct": success}
+    ratios = [ratio for ratio in scores.snr_db.values() if math.isfinite(ratio)]
+    effect = attack_effect(right[was_right].tolist(), len(right), ratios)
     if scores.linf:
         effect["max_linf"] = max(scores.linf.values())
-    if ratios := [ratio for ratio in scores.snr_db.values() if math.isfinite(ratio)]:
-        effect["median_snr_db"] = round(statistics.median(ratios), 2)
     return effect

@@ -20,7 +20,7 @@ WORST_CASE = "worst_case"
 ACCURACY = "accuracy_pct"
 _FORMAT = 1
 _FILE = "outcomes.json"
-_PCM_STEP = 1 / 32768
+LSB = 1 / 32768  # one step of 16-bit audio
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ def budget_warnings(budgets: Iterable[float]) -> list[str]:
         f"eps {eps:g} is below one 16-bit step (1/32768): its figures hold for float audio, "
         "and saving as 16-bit would erase the perturbation."
         for eps in sorted(set(budgets))
-        if 0 < eps < _PCM_STEP
+        if 0 < eps < LSB
     ]
 
 
@@ -111,6 +111,16 @@ def eer_figure(positives: np.ndarray, negatives: np.ndarray) -> Row:
     rate = eer(positives, negatives)[0]
     intervals = [wilson_interval(rate * n, n) for n in (len(positives), len(negatives))]
     return percentage(rate, len(positives) + len(negatives), np.mean(intervals, axis=0).tolist())
+
+
+def attack_effect(survived: Sequence[bool], n: int, snrs_db: Sequence[float]) -> Row:
+    """What an attack itself did. ``survived`` covers those of the ``n`` that were right before."""
+    fooled = len(survived) - sum(survived)
+    success = round(100 * fooled / len(survived), 4) if survived else None
+    effect: Row = {"already_wrong": n - len(survived), "attack_success_pct": success}
+    if snrs_db:
+        effect["median_snr_db"] = round(statistics.median(snrs_db), 2)
+    return effect
 
 
 def _grouped(outcomes: Iterable[Outcome]) -> dict[tuple[str, str, float], list[Outcome]]:
@@ -138,11 +148,8 @@ def _accuracy_row(group: Sequence[Outcome]) -> Row:
         row["steps"] = group[0].steps
     if group[0].attack == CLEAN:
         return row
-    attackable = [outcome for outcome in group if outcome.clean_correct]
-    fooled = sum(not outcome.correct for outcome in attackable)
-    row["already_wrong"] = n - len(attackable)
-    row["attack_success_pct"] = round(100 * fooled / len(attackable), 4) if attackable else None
-    if ratios := [outcome.snr_db for outcome in group if outcome.snr_db is not None]:
-        row["median_snr_db"] = round(statistics.median(ratios), 2)
+    ratios = [outcome.snr_db for outcome in group if outcome.snr_db is not None]
+    row |= attack_effect([o.correct for o in group if o.clean_correct], n, ratios)
+    if ratios:
         row["max_linf"] = max(outcome.linf for outcome in group)
     return row

@@ -147,8 +147,10 @@ def _eer(positives: Floats, negatives: Floats) -> Figures:
 
 def _negated_eer(positives: Floats, negatives: Floats) -> float | None:
     """The EER of the negated scores, if they do better than chance and these do worse."""
+    if metrics.eer(positives, negatives)[0] <= 0.5:
+        return None
     negated = metrics.eer(-positives, -negatives)[0]
-    return negated if negated < 0.5 < metrics.eer(positives, negatives)[0] else None
+    return negated if negated < 0.5 else None
 
 
 def _doubts(

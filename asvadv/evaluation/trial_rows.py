@@ -8,8 +8,7 @@ import numpy as np
 
 from asvadv import metrics
 from asvadv.data import Trial
-from asvadv.evaluation.outcomes import CLEAN, NO_DEFENSE, Row, eer_figure, share_figure
-from asvadv.evaluation.verification import LSB
+from asvadv.evaluation.outcomes import CLEAN, LSB, NO_DEFENSE, Row, eer_figure, share_figure
 from asvadv.metrics.curves import Floats
 
 Chart = dict[str, Any]

@@ -1,6 +1,5 @@
 """Scoring and attacking verification trials. The enrolment side is embedded once, beforehand."""
 
-import zlib
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,14 +10,15 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from asvadv.attacks import GradientAttack
+from asvadv.corpora.sampling import seed_for
 from asvadv.data import DataDir, Trial
 from asvadv.data.ark import Array
 from asvadv.defenses import ScoreDifferenceDetector
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.batches import single_eps
+from asvadv.evaluation.outcomes import LSB
 from asvadv.metrics.curves import Floats
 
-LSB = 1 / 32768
 # From test waveforms and enrolment embeddings to (trials,) scores, or several such.
 Scorer = Callable[[Tensor, Tensor], Tensor | tuple[Tensor, ...]]
 
@@ -100,7 +100,7 @@ class TrialBench:
         found: dict[int, list[float]] = {}
         for key, numbers in tqdm(by_test.items(), leave=False, disable=not self.progress):
             wavs = torch.from_numpy(self.data.load_audio(key))[None].to(self.device)
-            torch.manual_seed(zlib.crc32(f"{self.seed} {key}".encode()))
+            torch.manual_seed(seed_for(self.seed, key))
             size = self.batch_size if adversary else len(numbers)
             for start in range(0, len(numbers), size):
                 batch = numbers[start : start + size]

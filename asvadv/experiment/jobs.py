@@ -9,7 +9,7 @@ from typing import Any
 
 from asvadv.errors import AsvadvError, some_of
 from asvadv.experiment.record import RECORD_FILE, SETTINGS_FILE, Record, digest_folder
-from asvadv.experiment.settings import Settings
+from asvadv.experiment.settings import Section, Settings
 from asvadv.files import write_text
 
 
@@ -141,6 +141,11 @@ class Experiment:
                 if self.digest(needed) != was:
                     return f"{needed} has changed"
         return None
+
+
+def job_settings(folder: Path) -> Section:
+    """The settings of the job that made a folder. Building them runs their code."""
+    return Section.read(folder / SETTINGS_FILE)
 
 
 def _holds_work(folder: Path) -> bool:

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from itertools import count
 from typing import Any
 
@@ -30,8 +31,7 @@ _WINDOW, _HOP = 512, 128
 def curve_svg(table: Table) -> bytes:
     """A line for each system along ``table.x``, with its 95 % band."""
     x = table.x or "eps"
-    # Names are text, not formulas.
-    with rc_context({"text.parse_math": False, "svg.hashsalt": "asvadv"}):
+    with _plain_style():
         figure = Figure(figsize=(7.5, 3.6), layout="constrained")
         axes = figure.subplots()
         for number, line in enumerate(table.lines):
@@ -56,7 +56,7 @@ def charts_svg(charts: Sequence[Mapping[str, Any]]) -> bytes:
     """A panel for each chart. Every series holds its value from one ``x`` to the next."""
     columns = min(len(charts), 3)
     rows = -(-len(charts) // columns)
-    with rc_context({"text.parse_math": False, "svg.hashsalt": "asvadv"}):
+    with _plain_style():
         figure = Figure(figsize=(4 * columns, 3.2 * rows), layout="constrained")
         for number, chart in enumerate(charts, start=1):
             axes = figure.add_subplot(rows, columns, number)
@@ -84,7 +84,7 @@ def det_picture(curves: Mapping[str, tuple[Floats, Floats]], kind: str) -> bytes
     def deviates(rates: Floats | float) -> Floats:
         return ndtri(np.clip(rates, 1e-7, 1 - 1e-7))
 
-    with rc_context({"text.parse_math": False, "svg.hashsalt": "asvadv"}):
+    with _plain_style():
         figure = Figure(figsize=(5.5, 5.5), layout="constrained")
         axes = figure.subplots()
         worst = 0.0
@@ -134,6 +134,11 @@ def _levels_db(samples: Samples) -> np.ndarray:
     frames = np.lib.stride_tricks.sliding_window_view(np.pad(samples, _WINDOW // 2), _WINDOW)
     magnitude = np.abs(np.fft.rfft(frames[::_HOP] * window)) / window.sum()
     return 20 * np.log10(np.maximum(magnitude, 1e-10)).T
+
+
+def _plain_style() -> AbstractContextManager[None]:
+    """Names are text, not formulas, and equal figures give equal bytes."""
+    return rc_context({"text.parse_math": False, "svg.hashsalt": "asvadv"})
 
 
 def _encode(figure: Figure, **options: object) -> bytes:

@@ -7,7 +7,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from asvadv.evaluation.outcomes import CLEAN, NO_DEFENSE, Row
+from asvadv.evaluation.outcomes import CLEAN, LSB, NO_DEFENSE, Row
 from asvadv.report.results import COLUMN_KEYS, Results
 
 Runs = Mapping[Path, Results]
@@ -68,7 +68,7 @@ def format_value(row: Row | None) -> str:
 
 def format_eps(eps: float) -> str:
     """A whole number of 16-bit steps is shown as such."""
-    steps = eps * 32768
+    steps = eps / LSB
     return f"{steps:.0f}/32768" if 0 < eps < 0.1 and steps == round(steps) else f"{eps:g}"
 
 

@@ -21,6 +21,7 @@ from asvadv.evaluation.saved_audio import AudioSaver
 from asvadv.experiment.jobs import Job
 from asvadv.report.results import Results
 from asvadv.steps.examples import save_example
+from asvadv.steps.preparing import prepared
 from asvadv.steps.runtime import choose_device
 from asvadv.steps.training import load_classifier
 
@@ -89,7 +90,7 @@ def masking_checks(
 
 def listening_examples(job: Job, attacks: Attacks, steps: int, utterances: int, seed: int) -> None:
     """Attack the shortest test utterances in full."""
-    data = DataDir.read(job.input("data") / "test")
+    data = prepared(job, "test")
     shortest = sorted(data, key=lambda utterance: data.seconds(utterance.id))[:utterances]
     bench = Bench(DataDir(shortest), batch_size=1, seed=seed)
     system = _system(job, job.system)
@@ -109,7 +110,7 @@ def listening_examples(job: Job, attacks: Attacks, steps: int, utterances: int, 
 
 
 def _bench(job: Job, batch_size: int, seed: int) -> Bench:
-    data = DataDir.read(job.input("data") / "test")
+    data = prepared(job, "test")
     return Bench(data, batch_size, seed, job.options.progress)
 
 

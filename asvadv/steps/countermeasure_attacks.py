@@ -23,13 +23,13 @@ from asvadv.evaluation.countermeasure_rows import Summary, worst_cases
 from asvadv.evaluation.outcomes import CLEAN, budget_warnings
 from asvadv.evaluation.saved_audio import AudioSaver
 from asvadv.evaluation.scoring import read_asv_rates
-from asvadv.experiment.jobs import Job
+from asvadv.experiment.jobs import Job, job_settings
 from asvadv.files import write_text
 from asvadv.report.results import Results
 from asvadv.steps.countermeasure_training import load_countermeasure
 from asvadv.steps.examples import save_example
 from asvadv.steps.features import load_front_end, open_store
-from asvadv.steps.fitting import trained_settings
+from asvadv.steps.preparing import prepared
 from asvadv.steps.runtime import choose_device
 
 __all__ = ["attack_features", "attack_waveform", "listening_examples"]
@@ -55,7 +55,7 @@ def attack_waveform(
 
 def listening_examples(job: Job, attack: GradientAttack, utterances: int, seed: int) -> None:
     """Attack the waveforms of the shortest spoofs."""
-    data = DataDir.read(job.input("data") / "test")
+    data = prepared(job, "test")
     spoofs = sorted((u for u in data if u.label == SPOOF), key=lambda u: data.seconds(u.id))
     device = choose_device(job)
     system = _system(job, from_waveform=True).to(device)
@@ -108,7 +108,7 @@ def _evaluate(
 
     summary = Summary(job.system, data, read_asv_rates(test))
     summary.add(found)
-    trained = trained_settings(job.input(f"train/{job.system}")).node
+    trained = job_settings(job.input(f"train/{job.system}")).node
     for row in summary.rows:
         row["adversarially_trained"] = trained.get("adversary") is not None
         if row["attack"] != CLEAN:

@@ -8,14 +8,14 @@ from speechbrain.utils.epoch_loop import EpochCounter, EpochCounterWithStopper
 from torch import nn
 
 from asvadv.attacks import GradientAttack
-from asvadv.data import DataDir
 from asvadv.data.balanced import BalancedFeatures
 from asvadv.data.labels import CM_CLASSES
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.batches import single_eps
-from asvadv.experiment.jobs import Job
+from asvadv.experiment.jobs import Job, job_settings
 from asvadv.steps.features import open_store
-from asvadv.steps.fitting import check_schedule, find_weights, fit, load_weights, trained_settings
+from asvadv.steps.fitting import check_schedule, find_weights, fit, load_weights
+from asvadv.steps.preparing import prepared
 
 __all__ = ["train_countermeasure"]
 
@@ -48,7 +48,7 @@ def train_countermeasure(
     check_schedule(epochs, batch_size, seed)
     if not 0 <= ramp_epochs < epochs:
         raise AsvadvError(f"ramp_epochs ({ramp_epochs}) must be 0 or more, and below {epochs}")
-    data = DataDir.read(job.input("data") / "train")
+    data = prepared(job, "train")
     features = open_store(job.input("features"), "train")
     examples = BalancedFeatures(data, features, examples_per_epoch, crop_frames, seed)
     torch.manual_seed(seed)
@@ -89,7 +89,7 @@ def train_countermeasure(
 def load_countermeasure(folder: Path) -> nn.Module:
     """The model that ``train_countermeasure`` left in a folder. Its ``hparams.yaml`` is code."""
     weights = find_weights(folder)
-    model = trained_settings(folder).part("model").build()(n_classes=len(CM_CLASSES))
+    model = job_settings(folder).part("model").build()(n_classes=len(CM_CLASSES))
     load_weights(model, weights)
     return model.eval()
 

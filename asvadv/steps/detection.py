@@ -48,7 +48,8 @@ def detect(
 
     With no ``transform``, it is the vocoder that was trained under this detector's name.
     """
-    detector, genuine = _detector(job, transform), Cell(job.system, job.detector)
+    verifier = trained_verifier(job)
+    detector, genuine = _detector(job, verifier, transform), Cell(job.system, job.detector)
     watch_named_files(job, "transform")
     results = Results()
     _calibrate(detector, trial_bench(job, "dev", batch_size, seed), rates, results.warnings)
@@ -58,7 +59,7 @@ def detect(
     attacks = at_budgets(genuine, attack, eps_lsb)
     distances = {}
     for cell in genuine, *attacks:
-        adversary = Adversary(attacks[cell], trained_verifier(job)) if cell in attacks else None
+        adversary = Adversary(attacks[cell], verifier) if cell in attacks else None
         trials = sample if adversary else bench.data.trials
         plain, transformed = bench.scores(detector.outputs, trials, adversary)
         write_scores(job, cell, trials, transformed)
@@ -99,7 +100,8 @@ def evade(
     The aware attacker aims at the share ``safety`` of the detector's threshold, over so many
     ``draws`` of the transform. It is judged on a fresh draw, as the unaware one is.
     """
-    detector, verifier = _detector(job, transform), trained_verifier(job)
+    verifier = trained_verifier(job)
+    detector = _detector(job, verifier, transform)
     detector.load_thresholds(job.input(f"detect/{job.system}/{job.detector}") / _THRESHOLDS_FILE)
     if fpr not in detector.thresholds:
         note = f"No attacker who knows the detector was run: there is no threshold for FPR {fpr:g}."
@@ -137,10 +139,12 @@ def evade(
     Results(rows=rows).write(job.folder)
 
 
-def _detector(job: Job, transform: nn.Module | None) -> ScoreDifferenceDetector:
+def _detector(
+    job: Job, verifier: nn.Module, transform: nn.Module | None
+) -> ScoreDifferenceDetector:
     if transform is None:
         transform = ParallelWaveGAN.load(job.input(f"train_vocoder/{job.detector}") / "public")
-    detector = ScoreDifferenceDetector(trained_verifier(job), transform)
+    detector = ScoreDifferenceDetector(verifier, transform)
     return detector.to(choose_device(job)).eval()
 
 

@@ -10,7 +10,7 @@ from torch import nn
 
 from asvadv.data.speed_crops import SpeedCrops
 from asvadv.errors import AsvadvError
-from asvadv.experiment.jobs import Job
+from asvadv.experiment.jobs import Job, job_settings
 from asvadv.files import write_text
 from asvadv.models.verifier import CosineClassifier, Verifier
 from asvadv.steps.fitting import (
@@ -18,7 +18,6 @@ from asvadv.steps.fitting import (
     find_weights,
     fit,
     load_weights,
-    trained_settings,
     watch_named_files,
 )
 from asvadv.steps.preparing import prepared
@@ -86,13 +85,13 @@ def train_encoder(
 def load_verifier(folder: Path, device: str = "cpu") -> Verifier:
     """The encoder that ``train_encoder`` left in a folder. Its ``hparams.yaml`` is code."""
     encoder = _seeded_encoder(folder)
-    if trained_settings(folder).node["epochs"]:
+    if job_settings(folder).node["epochs"]:
         load_weights(encoder, find_weights(folder), prefix="encoder.")
     return Verifier(encoder).to(device).eval()
 
 
 def _seeded_encoder(folder: Path) -> nn.Module:
     """Built anew from the settings, since their ``!new:`` parts were made before any seed."""
-    settings = trained_settings(folder)
+    settings = job_settings(folder)
     torch.manual_seed(settings.node["seed"])
     return settings.part("encoder").build()()

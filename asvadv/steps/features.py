@@ -10,9 +10,9 @@ from torch import nn
 
 from asvadv.data import DataDir, FeatureStore
 from asvadv.errors import AsvadvError
-from asvadv.experiment.jobs import Job
-from asvadv.experiment.record import SETTINGS_FILE
+from asvadv.experiment.jobs import Job, job_settings
 from asvadv.experiment.settings import Section
+from asvadv.steps.preparing import prepared
 
 __all__ = ["extract"]
 
@@ -29,7 +29,7 @@ def extract(job: Job, front_end: nn.Module, sets: Sequence[str], same_length: bo
     if same_length and len({front_end(torch.zeros(1, n)).shape for n in _PROBE_SAMPLES}) > 1:
         raise AsvadvError("the front end must give every utterance as many frames: set 'frames'")
     for name in sets:
-        data = DataDir.read(job.input("data") / name)
+        data = prepared(job, name)
         _write_store(job, name, data, front_end)
         job.say(f"{name}: {len(data)} utterances")
 
@@ -45,7 +45,7 @@ def load_front_end(folder: Path) -> nn.Module:
 
 
 def _settings(folder: Path) -> Section:
-    return Section.read(folder / SETTINGS_FILE).part("front_end")
+    return job_settings(folder).part("front_end")
 
 
 def _write_store(job: Job, name: str, data: DataDir, front_end: nn.Module) -> None:

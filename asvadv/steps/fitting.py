@@ -14,9 +14,7 @@ from asvadv.brains import AtomicCheckpointer
 from asvadv.brains.classifier import ClassifierBrain
 from asvadv.brains.epochs import EpochBrain
 from asvadv.errors import AsvadvError, first_line
-from asvadv.experiment.jobs import Job
-from asvadv.experiment.record import SETTINGS_FILE
-from asvadv.experiment.settings import Section
+from asvadv.experiment.jobs import Job, job_settings
 from asvadv.steps.runtime import choose_device
 
 
@@ -82,13 +80,8 @@ def load_weights(model: nn.Module, weights: Path, prefix: str = "") -> None:
 
 def watch_named_files(job: Job, setting: str) -> None:
     """Run again when a file or folder that a setting names, such as a model's, changes."""
-    for text in trained_settings(job.folder).part(setting).strings():
+    for text in job_settings(job.folder).part(setting).strings():
         if text and os.path.exists(text):
             path = Path(text).absolute()
             for each in path, *(filter(Path.is_file, path.iterdir()) if path.is_dir() else ()):
                 job.watch(each)
-
-
-def trained_settings(folder: Path) -> Section:
-    """The settings of the job that trained a system. Building them runs their code."""
-    return Section.read(folder / SETTINGS_FILE)

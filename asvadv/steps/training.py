@@ -8,13 +8,13 @@ from speechbrain.utils.epoch_loop import EpochCounter
 from torch import nn
 
 from asvadv.attacks import GradientAttack
-from asvadv.data import DataDir
 from asvadv.data.datasets import RandomCrops
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.identification import Classifier
-from asvadv.experiment.jobs import Job
+from asvadv.experiment.jobs import Job, job_settings
 from asvadv.files import read_text, write_text
-from asvadv.steps.fitting import check_schedule, find_weights, fit, load_weights, trained_settings
+from asvadv.steps.fitting import check_schedule, find_weights, fit, load_weights
+from asvadv.steps.preparing import prepared
 
 __all__ = ["train_classifier"]
 
@@ -48,7 +48,7 @@ def train_classifier(
         raise AsvadvError(
             f"clean_epochs ({clean_epochs}) leaves none of the {epochs} epochs to the adversary"
         )
-    data = DataDir.read(job.input("data") / "train")
+    data = prepared(job, "train")
     write_text(job.folder / "speakers.txt", "\n".join(data.speakers) + "\n")
     torch.manual_seed(seed)
     network = model(n_classes=len(data.speakers))
@@ -85,6 +85,6 @@ def load_classifier(folder: Path, device: str = "cpu") -> Classifier:
     """The system that ``train_classifier`` left in a folder. Its ``hparams.yaml`` is code."""
     weights = find_weights(folder)
     speakers = read_text(folder / "speakers.txt").split()
-    model = trained_settings(folder).part("model").build()(n_classes=len(speakers))
+    model = job_settings(folder).part("model").build()(n_classes=len(speakers))
     load_weights(model, weights)
     return Classifier(folder.name, model.to(device).eval(), speakers, device)

@@ -11,8 +11,10 @@ from asvadv.attacks import GradientAttack
 from asvadv.corpora.trials import balanced_sample
 from asvadv.data import DataDir, FeatureStore, Trial
 from asvadv.errors import AsvadvError
+from asvadv.evaluation.batches import attack_name
+from asvadv.evaluation.outcomes import LSB
 from asvadv.evaluation.trial_rows import Cell, by_kind
-from asvadv.evaluation.verification import LSB, Adversary, TrialBench
+from asvadv.evaluation.verification import Adversary, TrialBench
 from asvadv.experiment.jobs import Job
 from asvadv.files import read_json, write_json, write_text
 from asvadv.metrics.curves import Floats
@@ -93,7 +95,7 @@ def at_budgets(
             f"{attack.steps} steps of {step / LSB:g}/32768 cannot reach {max(eps_lsb)}/32768: "
             "give the attack more steps, or longer ones"
         )
-    label = (name or type(attack).__name__.lower()) + (str(attack.steps) * (attack.steps > 1))
+    label = attack_name(name or type(attack).__name__.lower(), attack)
     return {
         Cell(cell.system, cell.defense, label, eps): attack.replace(eps=eps * LSB)
         for eps in eps_lsb

@@ -8,7 +8,7 @@ from speechbrain.utils.epoch_loop import EpochCounter
 from torch import Tensor, nn
 
 from asvadv.brains.vocoder import VocoderBrain, stft_loss
-from asvadv.corpora.trials import shuffled
+from asvadv.corpora.sampling import shuffled
 from asvadv.data import DataDir
 from asvadv.data.datasets import RandomCrops
 from asvadv.defenses import ParallelWaveGAN

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from asvadv.corpora import SYNTHETIC_MARK, speaker_folders, voxceleb
+from asvadv.corpora.sampling import spread
 from asvadv.corpora.trials import (
     by_speaker,
     keep_test_utterances,
@@ -78,10 +79,9 @@ def prepare(
     extra = []
     if extra_train_root:
         extra = other_speakers(job, Path(extra_train_root), set(found.speakers), warnings)
-    groups = by_speaker([*found, *extra])
-    split = split_speakers(
-        by_speaker(found), by_speaker(extra), listed.speakers, held_out_speakers, seed
-    )
+    own, others = by_speaker(found), by_speaker(extra)
+    groups = own | others
+    split = split_speakers(own, others, listed.speakers, held_out_speakers, seed)
     if not split.test:
         raise AsvadvError(
             f"{root}: trials need two speakers with two utterances each, and the speakers found "
@@ -96,7 +96,7 @@ def prepare(
         warnings.append("The development speakers, and so the thresholds, are extra_train_root's.")
 
     def utterances(speakers: Iterable[str]) -> list[Utterance]:
-        return [u for name in speakers for u in _thinned(groups[name], max_speaker_utterances)]
+        return [u for name in speakers for u in spread(groups[name], max_speaker_utterances)]
 
     trials = {
         "dev": make_trials(utterances(split.dev), trials_per_utterance, seed),
@@ -190,11 +190,6 @@ def _write_sets(
         if len(data):
             data.write(job.folder / name)
     return sizes
-
-
-def _thinned(utterances: list[Utterance], most: int | None) -> list[Utterance]:
-    count = min(most or len(utterances), len(utterances))
-    return [utterances[number * len(utterances) // count] for number in range(count)]
 
 
 def _of_trials(trials: Sequence[Trial], utterances: Mapping[str, Utterance]) -> list[Utterance]:

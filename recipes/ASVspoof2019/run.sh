@@ -44,8 +44,4 @@ if stage 7 "Audio examples"; then
   step_for_each "$systems" examples
 fi
 
-if ((stop_stage >= 5)); then
-  step report --always
-  echo "Results: $exp_dir/results.json"
-  echo "Report:  $exp_dir/report.html"
-fi
+finish 5

@@ -64,8 +64,4 @@ if stage 9 "Audio examples"; then
   step_for_each "$systems" examples
 fi
 
-if ((stop_stage >= 3)); then
-  step report --always
-  echo "Results: $exp_dir/results.json"
-  echo "Report:  $exp_dir/report.html"
-fi
+finish 3

@@ -52,8 +52,4 @@ if stage 7 "The attacker who knows the detector"; then
   step_for_each "$pairs" evade
 fi
 
-if ((stop_stage >= 3)); then
-  step report --always
-  echo "Results: $exp_dir/results.json"
-  echo "Report:  $exp_dir/report.html"
-fi
+finish 3
