@@ -4,5 +4,6 @@
 # the corpus, or says where to get it.
 
 export ASVSPOOF2019=${ASVSPOOF2019:-}
+export BTAS=${BTAS:-}
 export LIBRISPEECH=${LIBRISPEECH:-}
 export VOXCELEB1=${VOXCELEB1:-}

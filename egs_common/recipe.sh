@@ -86,6 +86,11 @@ step() {
   "${cmd[@]}" JOB=1:1 "$exp_dir/log/$1.JOB.log" "${step_command[@]}" "$@"
 }
 
+# link_experiment DIR NAME: makes another recipe's experiment directory known to the steps.
+link_experiment() {
+  ln -sfn -- "$(cd -- "$1" && pwd)" "$exp_dir/$2"
+}
+
 # finish STAGE: writes the report, if the run went as far as the first stage that has results.
 finish() {
   ((stop_stage >= $1)) || return 0

@@ -13,18 +13,39 @@ from asvadv.brains.epochs import EpochBrain
 class ClassifierBrain(EpochBrain, AdversarialBrain):
     """Trains ``modules.model`` on the classes in the batch field that ``hparams.label`` names.
 
-    The loss is cross-entropy, or ``hparams.loss``, which is called as SpeechBrain's are.
+    The model gets the field ``hparams.attack_input``, or a mapping if that lists several. The loss
+    is cross-entropy, or ``hparams.loss``, which is called as SpeechBrain's are on each view of
+    ``(batch, views, classes)`` outputs.
     """
 
     def phase(self) -> str:
         return "adversarial" if self._is_adversarial() else "clean"
 
     def compute_forward(self, batch: Any, stage: Stage) -> Tensor:
-        # Crops have one length, so the model needs no lengths.
-        return self.modules.model(batch.to(self.device)[self.hparams.attack_input].data)
+        return self.modules.model(self._inputs(batch))
 
     def compute_objectives(self, logits: Tensor, batch: Any, stage: Stage) -> Tensor:
         labels = batch[self.hparams.label].data
         if hasattr(self.hparams, "loss"):
-            return self.hparams.loss(logits, labels)
+            views = logits.shape[1]
+            return self.hparams.loss(
+                logits.flatten(0, 1)[:, None], labels.repeat_interleave(views, 0)
+            )
         return F.cross_entropy(logits.flatten(1), labels[:, 0])
+
+    def _inputs(self, batch: Any) -> Any:
+        # Crops have one length, so the model needs no lengths.
+        batch, keys = batch.to(self.device), self.hparams.attack_input
+        return batch[keys].data if isinstance(keys, str) else {key: batch[key].data for key in keys}
+
+
+class SynchronyBrain(ClassifierBrain):
+    """Adds ``hparams.synchrony_weight`` times an ``LSTMFusion``'s synchrony loss."""
+
+    def compute_forward(self, batch: Any, stage: Stage) -> Any:
+        return self.modules.model.fuse(self._inputs(batch))
+
+    def compute_objectives(self, fused: Any, batch: Any, stage: Stage) -> Tensor:
+        synchrony = self.modules.model.synchrony_loss(fused, batch.audio.data)
+        plain = super().compute_objectives(fused.logits, batch, stage)
+        return plain + self.hparams.synchrony_weight * synchrony

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 
 from asvadv import __version__
-from asvadv.cli import data, report, score
+from asvadv.cli import data, report, score, verify
 from asvadv.cli.failure import exit_status
 
 
@@ -17,5 +17,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     data.add_arguments(commands.add_parser("data", help="work with Kaldi data dirs"))
     score.add_arguments(commands.add_parser("score", help="EER and the challenges' other figures"))
     report.add_arguments(commands.add_parser("report", help="draw a report again, or compare runs"))
+    verify.add_arguments(commands.add_parser("verify", help="judge a recording by a saved cascade"))
     arguments = parser.parse_args(argv)
     return exit_status(lambda: arguments.run(arguments))

@@ -14,6 +14,7 @@ from asvadv.corpora import SYNTHETIC_MARK
 from asvadv.corpora.download import download, extract
 from asvadv.corpora.sampling import check_share, in_turn
 from asvadv.data import SAMPLE_RATE, Utterance
+from asvadv.data.tables import read_lines
 from asvadv.errors import AsvadvError, some_of, suggest
 from asvadv.files import replacing, walk_visible
 
@@ -60,8 +61,10 @@ def synthesize(folder: Path, speakers: int, utterances: int, seconds: float, see
                 number, chapter = divmod(index, 2)
                 path = subset / f"{speaker}/{chapter}/{speaker}-{chapter}-{number:04d}.flac"
                 path.parent.mkdir(parents=True, exist_ok=True)
-                speech = voice.speak(seconds * random.uniform(0.8, 1.2), random)
+                speech, words = voice.utter(seconds * random.uniform(0.8, 1.2), random)
                 soundfile.write(path, speech, SAMPLE_RATE, subtype="PCM_16")
+                with _transcript_file(path).open("a") as file:
+                    file.write(f"{path.stem} {words}\n")
         (subset / SYNTHETIC_MARK).write_text("Synthetic voices made by asvadv, not LibriSpeech.\n")
     return target
 
@@ -95,6 +98,16 @@ def find_utterances(root: Path) -> list[Utterance]:
     if not found:
         raise AsvadvError(f"{root}: holds no <speaker>-<chapter>-<number>.flac files")
     return list(found.values())
+
+
+def read_transcripts(utterances: Iterable[Utterance]) -> dict[str, str]:
+    """The words of the utterances' chapters, by id, where the chapter has a transcript."""
+    files = filter(Path.is_file, sorted({_transcript_file(Path(u.audio)) for u in utterances}))
+    return {line.key: line.rest for path in files for line in read_lines(path) if line.rest}
+
+
+def _transcript_file(audio: Path) -> Path:
+    return audio.with_name(f"{audio.stem.rpartition('-')[0]}.trans.txt")
 
 
 def by_speaker(utterances: Iterable[Utterance]) -> dict[str, list[Utterance]]:

@@ -19,6 +19,7 @@ _VOWELS = np.array(
         [300, 870, 2240, 3300],
     ]
 )
+_WORDS = ("AH", "EH", "EE", "AW", "OO")
 _BANDWIDTHS = (80, 100, 140, 200)
 _PAUSE_SECONDS = (0.025, 0.07)
 _SPEECH_RMS = 0.1
@@ -38,28 +39,34 @@ class Voice:
 
     def speak(self, seconds: float, random: np.random.Generator) -> Samples:
         """``(samples,)`` of babble at 16 kHz."""
+        return self.utter(seconds, random)[0]
+
+    def utter(self, seconds: float, random: np.random.Generator) -> tuple[Samples, str]:
+        """The same, with a word for each vowel. Equal generators give any voice equal timing."""
         total = round(seconds * SAMPLE_RATE)
-        speech = np.zeros(total)
+        speech, words = np.zeros(total), []
         position = _samples(random.uniform(0.02, 0.08))
         while position < total:
-            syllable = self._syllable(random)[: total - position]
-            speech[position : position + len(syllable)] = syllable
+            syllable, word = self._syllable(random)
+            speech[position : position + len(syllable)] = syllable[: total - position]
+            words.append(word)
             position += len(syllable) + _samples(random.uniform(*_PAUSE_SECONDS))
         room = _resonate(random.standard_normal(total), self.room_hz, 600)
         room = _scaled(room, _ROOM_RMS) + _ROOM_RMS / 4 * random.standard_normal(total)
-        return (speech + room).astype(np.float32)
+        return (speech + room).astype(np.float32), " ".join(words)
 
-    def _syllable(self, random: np.random.Generator) -> NDArray[np.float64]:
+    def _syllable(self, random: np.random.Generator) -> tuple[NDArray[np.float64], str]:
         length = _samples(random.uniform(0.12, 0.25))
         first, last = self.pitch_hz * random.uniform(0.95, 1.05, size=2)
         pitch = np.linspace(first, last, length)
         cycles = np.cumsum(pitch) / SAMPLE_RATE
         sound = np.diff(np.floor(cycles), prepend=0)
-        formants = random.choice(_VOWELS) * self.formant_scale * random.uniform(0.98, 1.02, size=4)
+        vowel = random.choice(len(_VOWELS))
+        formants = _VOWELS[vowel] * self.formant_scale * random.uniform(0.98, 1.02, size=4)
         for formant, bandwidth in zip(formants, _BANDWIDTHS, strict=True):
             sound = _resonate(sound, formant, bandwidth)
         sound = (sound - sound.mean()) * tukey(length, 0.4)
-        return _scaled(sound, _SPEECH_RMS * random.uniform(0.7, 1.3))
+        return _scaled(sound, _SPEECH_RMS * random.uniform(0.7, 1.3)), _WORDS[vowel]
 
 
 def make_voices(count: int, random: np.random.Generator) -> list[Voice]:

@@ -1,11 +1,14 @@
-"""Kaldi data dirs, ark stores and audio. ``asvadv.data.datasets`` hands them to SpeechBrain."""
+"""Kaldi data dirs, ark stores, audio and video. ``data.datasets`` hands them to SpeechBrain."""
 
 from asvadv.data.ark import read_ark
 from asvadv.data.audio import SAMPLE_RATE, read_audio, write_audio
 from asvadv.data.datadir import DataDir, Trial, Utterance
+from asvadv.data.faces import read_crops
 from asvadv.data.feature_store import FeatureStore, StaleFeaturesError
+from asvadv.data.video import FRAME_RATE, read_video
 
 __all__ = [
+    "FRAME_RATE",
     "SAMPLE_RATE",
     "DataDir",
     "FeatureStore",
@@ -14,5 +17,7 @@ __all__ = [
     "Utterance",
     "read_ark",
     "read_audio",
+    "read_crops",
+    "read_video",
     "write_audio",
 ]

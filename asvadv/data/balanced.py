@@ -13,32 +13,27 @@ from asvadv.data.labels import CM_CLASSES
 from asvadv.errors import AsvadvError
 
 
-class BalancedFeatures(torch.utils.data.Dataset):
+class Balanced(torch.utils.data.Dataset):
     """Items take spoof and bona fide in turn, so every batch of even size is balanced.
 
-    They hold ``feats``, the class number ``label`` and the other one, ``wrong_label``. Each
-    class is gone through in full before any of it repeats. Items depend on the seed and
-    ``set_epoch`` alone. With ``frames``, an item starts at a random frame and wraps around.
+    They hold their ``inputs``, the class number ``label`` and the other one, ``wrong_label``.
+    Each class is gone through in full before any of it repeats. Items depend on the seed and
+    ``set_epoch`` alone.
     """
 
-    def __init__(
-        self,
-        data: DataDir,
-        features: Mapping[str, Array],
-        per_epoch: int | None = None,
-        frames: int | None = None,
-        seed: int = 0,
-    ) -> None:
+    def __init__(self, data: DataDir, per_epoch: int | None, seed: int) -> None:
         self._ids = [[u.id for u in data if u.label == label] for label in CM_CLASSES]
         if not all(self._ids):
             raise AsvadvError("training needs both bona fide and spoof utterances")
-        if any(value is not None and value < 1 for value in (per_epoch, frames)):
-            raise AsvadvError(f"cannot take {per_epoch} examples of {frames} frames an epoch")
-        self._features = features
+        if per_epoch is not None and per_epoch < 1:
+            raise AsvadvError(f"cannot take {per_epoch} examples an epoch")
         self._count = per_epoch or len(data)
-        self._frames = frames
         self._seed = seed
         self.set_epoch(0)
+
+    def inputs(self, key: str, position: float) -> dict[str, torch.Tensor]:
+        """What a model gets of an utterance; ``position`` is random, from 0 to 1."""
+        raise NotImplementedError
 
     def set_epoch(self, epoch: int) -> None:
         random = np.random.default_rng([self._seed, epoch])
@@ -56,13 +51,34 @@ class BalancedFeatures(torch.utils.data.Dataset):
     def __getitem__(self, index: int) -> dict[str, Any]:
         turn, label = divmod(index, 2)
         key = self._ids[label][self._orders[label][turn]]
-        features = self._features[key]
-        if self._frames:
-            start = int(self._positions[index] * len(features))
-            features = features.take(range(start, start + self._frames), axis=0, mode="wrap")
         return {
             "id": key,
-            "feats": torch.from_numpy(features).float(),
+            **self.inputs(key, self._positions[index]),
             "label": torch.tensor([label]),
             "wrong_label": torch.tensor([1 - label]),
         }
+
+
+class BalancedFeatures(Balanced):
+    """Items hold ``feats``. With ``frames``, they start at a random frame and wrap around."""
+
+    def __init__(
+        self,
+        data: DataDir,
+        features: Mapping[str, Array],
+        per_epoch: int | None = None,
+        frames: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(data, per_epoch, seed)
+        if frames is not None and frames < 1:
+            raise AsvadvError(f"cannot take examples of {frames} frames")
+        self._features = features
+        self._frames = frames
+
+    def inputs(self, key: str, position: float) -> dict[str, torch.Tensor]:
+        features = self._features[key]
+        if self._frames:
+            start = int(position * len(features))
+            features = features.take(range(start, start + self._frames), axis=0, mode="wrap")
+        return {"feats": torch.from_numpy(features).float()}

@@ -1,5 +1,6 @@
 """Modules that go in front of a model, and the detector that compares with and without them."""
 
+from asvadv.defenses.cascade import Cascade, Thresholds
 from asvadv.defenses.detector import ScoreDifferenceDetector
 from asvadv.defenses.griffin_lim import GriffinLim
 from asvadv.defenses.hifigan import HifiGan
@@ -8,6 +9,7 @@ from asvadv.defenses.smoothing import GaussianFilter, MeanFilter, MedianFilter
 from asvadv.defenses.straight_through import StraightThrough
 
 __all__ = [
+    "Cascade",
     "GaussianFilter",
     "GriffinLim",
     "HifiGan",
@@ -16,4 +18,5 @@ __all__ = [
     "ParallelWaveGAN",
     "ScoreDifferenceDetector",
     "StraightThrough",
+    "Thresholds",
 ]

@@ -43,8 +43,7 @@ class ScoreDifferenceDetector(nn.Module):
 
     def distance(self, inputs: Tensor, *context: Tensor) -> Tensor:
         """``(batch,)`` L1 distances between the two ``outputs``."""
-        plain, transformed = self.outputs(inputs, *context)
-        return (plain - transformed).abs().reshape(len(plain), -1).sum(1)
+        return l1_distance(*self.outputs(inputs, *context))
 
     def calibrate(self, distances: ArrayLike | Tensor, rates: Iterable[float]) -> None:
         """Set, for each false-positive rate, the lowest threshold that keeps within it.
@@ -86,6 +85,10 @@ class ScoreDifferenceDetector(nn.Module):
             }
         except (KeyError, TypeError, ValueError) as error:
             raise AsvadvError(f"{path}: 'thresholds' must list 'fpr' and 'threshold'") from error
+
+
+def l1_distance(plain: Tensor, transformed: Tensor) -> Tensor:
+    return (plain - transformed).abs().reshape(len(plain), -1).sum(1)
 
 
 def false_alarms(rate: float, trials: int) -> int:

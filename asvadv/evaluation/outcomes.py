@@ -106,6 +106,19 @@ def share_figure(events: np.ndarray) -> Row:
     return percentage(count / n, n, wilson_interval(count, n))
 
 
+def spread_figure(values: Sequence[float], n: int) -> Row:
+    """The same for the mean and the sample deviation of several runs' percentages."""
+    deviation = {"std": round(statistics.stdev(values), 4)} if len(values) > 1 else {}
+    each = [round(value, 4) for value in values]
+    return {"value": round(statistics.mean(values), 4), "n": n, **deviation, "runs": each}
+
+
+def figure_row(system: str, metric: str, figure: Row, **about: Any) -> Row:
+    """A row for a clean input and no defence, unless ``about`` says otherwise."""
+    plain = {"system": system, "attack": CLEAN, "defense": NO_DEFENSE, "eps": 0.0}
+    return {**plain, **about, "metric": metric, **figure}
+
+
 def eer_figure(positives: np.ndarray, negatives: np.ndarray) -> Row:
     """The same for an EER. Its interval is the mean of both classes', which errs wide."""
     rate = eer(positives, negatives)[0]

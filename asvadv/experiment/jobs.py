@@ -148,6 +148,20 @@ def job_settings(folder: Path) -> Section:
     return Section.read(folder / SETTINGS_FILE)
 
 
+def _why_stale(exp_dir: Path, name: str, digests: dict[str, str]) -> str | None:
+    record = Record.read(exp_dir / name)
+    if record is None or not record.finished:
+        return f"{name} has not been run to its end"
+    for needed, was in record.inputs.items():
+        if was is not None and needed not in digests:
+            digests[needed] = digest_folder(exp_dir / needed, contents=True)
+            if reason := _why_stale(exp_dir, needed, digests):
+                return reason
+        if was is not None and was != digests[needed]:
+            return f"{needed} has changed since {name} was made"
+    return None
+
+
 def _holds_work(folder: Path) -> bool:
     return any(entry.name not in (RECORD_FILE, SETTINGS_FILE) for entry in folder.iterdir())
 
@@ -176,6 +190,13 @@ class Job:
             self._note(self.record.inputs, name, None)
             return None
         return self.input(name)
+
+    def foreign_input(self, exp_dir: Path, name: str) -> Path:
+        """The folder of a finished job in another experiment, whose inputs are as it found them."""
+        if reason := _why_stale(exp_dir, name, {}):
+            raise AsvadvError(f"{exp_dir.resolve()}: {reason}; run that recipe first")
+        self.watch(exp_dir / name / RECORD_FILE)
+        return exp_dir / name
 
     def why_unusable(self, name: str) -> str | None:
         return self._experiment.why_unusable(name)

@@ -40,19 +40,23 @@ def digest_folder(folder: Path, *, contents: bool) -> str:
     """A hash of the names and sizes of a folder's files and, if asked, of their bytes.
 
     Hidden files and the bookkeeping are left out; a very large file counts by its time.
-    A single file in place of the folder counts by its bytes.
+    A single file in place of the folder counts in the same way.
     """
     if folder.is_file():
-        return hashlib.sha256(folder.read_bytes()).hexdigest()
+        return hashlib.sha256(_contents(folder)).hexdigest()
     digest = hashlib.sha256()
     for parent, names in walk_visible(folder):
         for name in names:
             path = Path(parent, name)
             if name in (RECORD_FILE, SETTINGS_FILE) or not path.exists():
                 continue
-            status = path.stat()
-            digest.update(os.fsencode(f"{path.relative_to(folder)}\0{status.st_size}\0"))
+            digest.update(os.fsencode(f"{path.relative_to(folder)}\0{path.stat().st_size}\0"))
             if contents:
-                small = status.st_size <= _MOST_HASHED_BYTES
-                digest.update(path.read_bytes() if small else str(status.st_mtime_ns).encode())
+                digest.update(_contents(path))
     return digest.hexdigest()
+
+
+def _contents(path: Path) -> bytes:
+    status = path.stat()
+    small = status.st_size <= _MOST_HASHED_BYTES
+    return path.read_bytes() if small else str(status.st_mtime_ns).encode()

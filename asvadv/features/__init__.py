@@ -1,6 +1,7 @@
 """Differentiable front ends."""
 
+from asvadv.features.lfcc import LFCC
 from asvadv.features.log_mel import LogMel
 from asvadv.features.log_power_spectrum import LogPowerSpectrum
 
-__all__ = ["LogMel", "LogPowerSpectrum"]
+__all__ = ["LFCC", "LogMel", "LogPowerSpectrum"]

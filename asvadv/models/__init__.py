@@ -1,20 +1,35 @@
 """Speaker models and countermeasures, one architecture a file."""
 
+from asvadv.models.audio_visual import OPV, MultiView
+from asvadv.models.face_resnet import FaceResNet
+from asvadv.models.lcnn import LCNN, LCNNFusion
+from asvadv.models.local_attention import LocalAttention
+from asvadv.models.mouth_cnn import MouthCNN
 from asvadv.models.senet import SENet
 from asvadv.models.shon_cnn import ShonCNN
 from asvadv.models.speaker_cnn import SpeakerCNN
 from asvadv.models.speaker_resnet import SpeakerResNet
+from asvadv.models.spectrum_lstm import LSTMFusion, SpectrumLSTM
 from asvadv.models.speechbrain_encoder import SpeechBrainEncoder
 from asvadv.models.verifier import Verifier
 from asvadv.models.vgg import VGG
 from asvadv.models.xvector import XVector
 
 __all__ = [
+    "LCNN",
+    "OPV",
     "VGG",
+    "FaceResNet",
+    "LCNNFusion",
+    "LSTMFusion",
+    "LocalAttention",
+    "MouthCNN",
+    "MultiView",
     "SENet",
     "ShonCNN",
     "SpeakerCNN",
     "SpeakerResNet",
+    "SpectrumLSTM",
     "SpeechBrainEncoder",
     "Verifier",
     "XVector",

@@ -1,10 +1,13 @@
 """An encoder as a verifier, and as a classifier to train."""
 
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from asvadv.errors import AsvadvError
+from asvadv.models.clips import frame_rate_of
 from asvadv.padding import each_alone
 
 
@@ -12,7 +15,8 @@ class Verifier(nn.Module):
     """Cosine scores, ``(batch,)``, of test waveforms against enrolment embeddings.
 
     ``wavs`` is ``(batch, samples)`` and ``enrolment`` is ``(batch, dims)``; either may have
-    one row for all. ``encoder`` maps waveforms to embeddings.
+    one row for all. ``encoder`` maps waveforms to embeddings. With an audio-visual one, such as
+    ``OPV``, a mapping of audio and video takes the place of ``wavs``.
 
     Example
     -------
@@ -24,13 +28,14 @@ class Verifier(nn.Module):
     def __init__(self, encoder: nn.Module) -> None:
         super().__init__()
         self.encoder = encoder
+        self.frame_rate = frame_rate_of(encoder)
 
-    def embed(self, wavs: Tensor, lengths: Tensor | None = None) -> Tensor:
+    def embed(self, wavs: Any, lengths: Tensor | None = None) -> Tensor:
         """``(batch, dims)`` of norm 1. Padding never reaches the encoder."""
         parts = each_alone(lambda part: self.encoder(part).flatten(1), wavs, lengths)
         return F.normalize(torch.cat(parts), dim=1)
 
-    def forward(self, wavs: Tensor, enrolment: Tensor, lengths: Tensor | None = None) -> Tensor:
+    def forward(self, wavs: Any, enrolment: Tensor, lengths: Tensor | None = None) -> Tensor:
         return (self.embed(wavs, lengths) * F.normalize(enrolment, dim=1)).sum(1)
 
 

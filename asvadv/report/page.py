@@ -54,8 +54,10 @@ def _charts(runs: Runs, labels: Mapping[Path, str]) -> dict[str, str]:
             groups[chart["group"]].append({**chart, "title": labels[folder] + chart["title"]})
     try:
         return {name: _data_url("image/svg+xml", charts_svg(each)) for name, each in groups.items()}
-    except (KeyError, TypeError, ValueError) as error:
-        raise AsvadvError(f"results.json: a chart's series lacks name, x or y: {error}") from error
+    except (LookupError, TypeError, ValueError) as error:
+        raise AsvadvError(
+            f"results.json: a chart lacks a known kind, or series of name, x and y: {error}"
+        ) from error
 
 
 def _media(folder: Path, example: dict[str, Any]) -> dict[str, str] | None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from asvadv.data.audio import SAMPLE_RATE, Samples
@@ -26,6 +27,7 @@ _AXIS_LABELS = {
 _DET_TICKS_PCT = (0.01, 0.1, 0.5, 2, 5, 10, 20, 40, 60, 80, 95, 99, 99.9)
 _FLOOR_DB, _CEILING_DB = -110, -20
 _WINDOW, _HOP = 512, 128
+Series = Sequence[Mapping[str, Any]]
 
 
 def curve_svg(table: Table) -> bytes:
@@ -53,28 +55,59 @@ def curve_svg(table: Table) -> bytes:
 
 
 def charts_svg(charts: Sequence[Mapping[str, Any]]) -> bytes:
-    """A panel for each chart. Every series holds its value from one ``x`` to the next."""
+    """A panel for each chart, drawn as its ``kind`` says."""
     columns = min(len(charts), 3)
     rows = -(-len(charts) // columns)
     with _plain_style():
         figure = Figure(figsize=(4 * columns, 3.2 * rows), layout="constrained")
         for number, chart in enumerate(charts, start=1):
             axes = figure.add_subplot(rows, columns, number)
-            # Colours count from the last series, so that a budget has the same one in each group.
-            for series, place in zip(chart["series"], count(len(chart["series"]), -1)):
-                colour = _COLOURS[place % len(_COLOURS)]
-                axes.step(
-                    series["x"], series["y"], color=colour, where="post", label=series["name"]
-                )
+            _DRAW[chart.get("kind", "steps")](axes, chart["series"])
             axes.set(xlabel=chart.get("x_label"), ylabel=chart.get("y_label"))
             if chart.get("log_x"):
                 axes.set_xscale("log")
                 axes.xaxis.set_major_formatter("{x:g}")  # the default labels are formulas
                 axes.xaxis.set_minor_formatter("")
             axes.set_title(chart["title"], fontsize=10)
-            axes.grid(alpha=0.25)
-            axes.legend(fontsize=7)
         return _encode(figure, format="svg", metadata={"Date": None})
+
+
+def _draw_steps(axes: Axes, every: Series) -> None:
+    """Every series holds its value from one ``x`` to the next."""
+    # Colours count from the last series, so that a budget has the same one in each group.
+    for series, place in zip(every, count(len(every), -1)):
+        colour = _COLOURS[place % len(_COLOURS)]
+        axes.step(series["x"], series["y"], color=colour, where="post", label=series["name"])
+        if "marks" in series:
+            x, y = zip(*series["marks"], strict=True)
+            axes.scatter(x, y, color=colour, s=18, zorder=3)
+    axes.grid(alpha=0.25)
+    axes.legend(fontsize=7)
+
+
+def _draw_bars(axes: Axes, every: Series) -> None:
+    """A group for each ``x``, with a bar for each series and its ``std`` as a whisker."""
+    places, width = np.arange(len(every[0]["x"])), 0.8 / len(every)
+    for number, series in enumerate(every):
+        centres = places - 0.4 + (number + 0.5) * width
+        colour = _COLOURS[(number + 1) % len(_COLOURS)]
+        whiskers: dict[str, Any] = {"yerr": series.get("std"), "error_kw": {"linewidth": 0.6}}
+        axes.bar(centres, series["y"], width, color=colour, label=series["name"], **whiskers)
+    axes.set_xticks(places, [f"{x:g}" for x in every[0]["x"]])
+    axes.set_ylim(0, 1.3 * (max(max(series["y"]) for series in every) or 1))
+    axes.legend(fontsize=6, ncols=3, loc="upper center", frameon=False)
+
+
+def _draw_heatmap(axes: Axes, every: Series) -> None:
+    """A band for each series."""
+    extent = (every[0]["x"][0], every[0]["x"][-1], -0.5, len(every) - 0.5)
+    values = [series["y"] for series in every]
+    image = axes.imshow(values, origin="lower", aspect="auto", extent=extent, interpolation="none")
+    axes.set_yticks(range(len(every)), [series["name"] for series in every])
+    axes.figure.colorbar(image, ax=axes, pad=0.02)
+
+
+_DRAW = {"steps": _draw_steps, "bars": _draw_bars, "heatmap": _draw_heatmap}
 
 
 def det_picture(curves: Mapping[str, tuple[Floats, Floats]], kind: str) -> bytes:

@@ -9,7 +9,7 @@ from asvadv.errors import AsvadvError
 from asvadv.files import read_json, write_json
 
 RESULTS_FILE = "results.json"
-COLUMN_KEYS = ("attack", "defense", "eps", "metric", "fpr")
+COLUMN_KEYS = ("attack", "defense", "eps", "metric", "fpr", "condition")
 _FORMAT = 1
 _NUMBER = (int, float)
 _REQUIRED: dict[str, dict[str, Any]] = {
@@ -60,10 +60,10 @@ class Results:
         for number, row in enumerate(content.get("rows", []), start=1):
             interval = row.get("ci95") or [0, 0]
             if not (isinstance(interval, list) and len(interval) == 2) or not all(
-                map(_is_finite, [row["value"], row.get("eps") or 0, *interval])
+                map(_is_finite, [row["value"], row.get("eps") or 0, row.get("std", 0), *interval])
             ):
                 raise AsvadvError(
-                    f"{path}: row {number}: value, eps and ci95 must be finite numbers"
+                    f"{path}: row {number}: value, eps, std and ci95 must be finite numbers"
                 )
         return cls(**{f.name: content[f.name] for f in fields(cls) if f.name in content})
 

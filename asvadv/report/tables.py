@@ -63,6 +63,8 @@ def lay_out(runs: Runs) -> list[Table]:
 def format_value(row: Row | None) -> str:
     if row is None:
         return "-"
+    if "std" in row:
+        return f"{row['value']:.2f} ± {row['std']:.2f}"
     return f"{row['value']:.1f}" if row["metric"].endswith("_pct") else f"{row['value']:.4f}"
 
 
@@ -79,22 +81,28 @@ def _column_key(column: Mapping[str, Any]) -> tuple[Any, ...]:
 def _lines(
     label: str, view: Mapping[str, Any], rows: Sequence[Row], columns: Sequence[tuple[Any, ...]]
 ) -> Iterator[Line]:
-    """A line for each system or, if the view lists ``defenses``, for each system and defence."""
+    """A line for each system, and for each of the view's ``defenses`` and ``conditions``."""
     by_key = {(row["system"], *_column_key(row)): row for row in rows}
-    for system, defense in product(view["systems"], view.get("defenses", [None])):
+    variants = view.get("defenses", [None]), view.get("conditions", [None])
+    for system, defense, condition in product(view["systems"], *variants):
         name = system if defense in (None, NO_DEFENSE) else f"{system} + {defense}"
+        name += f": {condition}" if condition else ""
         cells = [
-            by_key.get((system, attack, defense or own, *rest)) for attack, own, *rest in columns
+            by_key.get((system, attack, defense or own, *rest, condition or own_condition))
+            for attack, own, *rest, own_condition in columns
         ]
         paper = [_paper(view.get("paper", {}).get(name, {}), row) for row in cells]
-        yield Line(label + name, cells, paper)
+        if any(cells):
+            yield Line(label + name, cells, paper)
 
 
 def _paper(figures: Mapping[str, float], row: Row | None) -> float | None:
-    """The paper's figure for a row: under its attack, or else under ``attack@eps_lsb``."""
+    """The paper's figure for a row: under its attack, ``attack@budget``, condition or metric."""
     if row is None:
         return None
-    return figures.get(row["attack"], figures.get(f"{row['attack']}@{row.get('eps_lsb')}"))
+    budget = f"{row['attack']}@{row.get('eps_lsb', row.get('eps'))}"
+    keys = row["attack"], budget, row.get("condition", ""), row["metric"]
+    return next((figures[key] for key in keys if key in figures), None)
 
 
 def _default_views(rows: Sequence[Row]) -> list[dict[str, Any]]:
@@ -111,16 +119,19 @@ def _headings(columns: Sequence[tuple[Any, ...]]) -> list[str]:
     budgets = {eps for attack, _, eps, *_ in columns if attack != CLEAN}
     attacks = {attack for attack, *_ in columns if attack != CLEAN}
     headings = []
-    rates = {fpr for *_, fpr in columns}
-    for attack, defense, eps, metric, fpr in columns:
-        parts = ["clean" if attack == CLEAN else attack]
+    rates = {fpr for *_, fpr, _ in columns}
+    conditions = {condition for *_, condition in columns}
+    for attack, defense, eps, metric, fpr, condition in columns:
+        parts = [attack] if attack != CLEAN else [] if condition else ["clean"]
         if attack != CLEAN and (len(budgets) > 1 or "/" in format_eps(eps or 0)):
             parts = [*(parts if len(attacks) > 1 else []), f"eps {format_eps(eps or 0)}"]
         if defense not in (None, NO_DEFENSE):
             parts.append(f"+ {defense}")
         if len(rates) > 1 and fpr is not None:
             parts.append(f"at FPR {fpr}")
-        if sum(other[:3] == (attack, defense, eps) and other[4] == fpr for other in columns) > 1:
-            parts.append(metric)
+        if condition and (len(conditions) > 1 or not parts):
+            parts.append(str(condition))
+        if sum((*c[:3], *c[4:]) == (attack, defense, eps, fpr, condition) for c in columns) > 1:
+            parts = [*(parts if attacks or len(conditions) > 1 else []), metric]
         headings.append(" ".join(parts))
     return headings

@@ -22,7 +22,7 @@ from asvadv.steps.fitting import watch_named_files
 from asvadv.steps.runtime import choose_device
 from asvadv.steps.verification import (
     at_budgets,
-    decision_threshold,
+    read_threshold,
     trained_verifier,
     trial_bench,
     write_scores,
@@ -108,7 +108,7 @@ def evade(
         Results(warnings=[note]).write(job.folder)
         return
     _require_gradient(job, detector)
-    limit, threshold = detector.threshold(fpr), decision_threshold(job)
+    limit, threshold = detector.threshold(fpr), read_threshold(job.input(f"score/{job.system}"))
     bench = trial_bench(job, "test", batch_size, seed)
     right = (bench.cosines(bench.data.trials) > threshold) == targets_among(bench.data.trials)
     attackable = [trial for trial, hit in zip(bench.data.trials, right, strict=True) if hit]

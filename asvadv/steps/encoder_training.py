@@ -8,16 +8,18 @@ from speechbrain.processing.features import InputNormalization
 from speechbrain.utils.epoch_loop import EpochCounter
 from torch import nn
 
+from asvadv.data.excerpts import Clips, SpeakerExcerpts
 from asvadv.data.speed_crops import SpeedCrops
 from asvadv.errors import AsvadvError
 from asvadv.experiment.jobs import Job, job_settings
 from asvadv.files import write_text
+from asvadv.models.audio_visual import AudioVisualEncoder, ViewClassifier
 from asvadv.models.verifier import CosineClassifier, Verifier
+from asvadv.models.weights import load_weights
 from asvadv.steps.fitting import (
     check_schedule,
     find_weights,
     fit,
-    load_weights,
     watch_named_files,
 )
 from asvadv.steps.preparing import prepared
@@ -57,12 +59,23 @@ def train_encoder(
     modules = network.modules()
     if any(isinstance(m, InputNormalization) and m.norm_type == "global" for m in modules):
         raise AsvadvError("a global InputNormalization is not saved with the weights: use sentence")
-    data = prepared(job, "train")
-    if len(data.speakers) < 2:
-        raise AsvadvError("training needs two speakers or more")
-    crops = SpeedCrops(data, crop_seconds, speeds, crops_per_epoch, seed)
+    crops: SpeedCrops | SpeakerExcerpts
+    if isinstance(network, AudioVisualEncoder):
+        if list(speeds) != [1.0]:
+            raise AsvadvError("an encoder that takes video is trained at speeds [1.0] alone")
+        if reason := job.why_unusable("faces"):
+            raise AsvadvError(f"{job.system} takes video, and {reason}: name it in --av-systems")
+        clips = Clips.read(job.input("faces"), "train")
+        crops = SpeakerExcerpts(clips, crop_seconds, network.frame_rate, crops_per_epoch, seed)
+        classifier: nn.Module = ViewClassifier(network, crops.n_classes)
+    else:
+        data = prepared(job, "train")
+        if len(data.speakers) < 2:
+            raise AsvadvError("training needs two speakers or more")
+        crops = SpeedCrops(data, crop_seconds, speeds, crops_per_epoch, seed)
+        classifier = CosineClassifier(network, crops.n_classes)
     hparams = {
-        "attack_input": "sig",
+        "attack_input": "sig" if isinstance(crops, SpeedCrops) else ["audio", "video"],
         "label": "spk_id_encoded",
         "loss": loss,
         "lr_scheduler": lr_scheduler,
@@ -71,7 +84,7 @@ def train_encoder(
     }
     fit(
         job,
-        CosineClassifier(network, crops.n_classes),
+        classifier,
         crops,
         EpochCounter(epochs),
         optimizer,

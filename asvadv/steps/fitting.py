@@ -13,7 +13,7 @@ from torch import nn
 from asvadv.brains import AtomicCheckpointer
 from asvadv.brains.classifier import ClassifierBrain
 from asvadv.brains.epochs import EpochBrain
-from asvadv.errors import AsvadvError, first_line
+from asvadv.errors import AsvadvError
 from asvadv.experiment.jobs import Job, job_settings
 from asvadv.steps.runtime import choose_device
 
@@ -35,8 +35,9 @@ def fit(
     precision: str,
     max_grad_norm: float,
     brain_class: type[EpochBrain] = ClassifierBrain,
+    subfolder: str = "",
 ) -> None:
-    """Train with the Brain's ``hparams``, going on from the job's last checkpoint."""
+    """Train with the Brain's ``hparams``, going on from the last checkpoint in the job's folder."""
     device = choose_device(job)
     if precision not in ("fp32", "bf16", *(["fp16"] if device != "cpu" else [])):
         raise AsvadvError(f"precision must be fp32, bf16 or, on a GPU, fp16; not {precision!r}")
@@ -46,7 +47,8 @@ def fit(
         "max_grad_norm": max_grad_norm,
         "noprogressbar": not job.options.progress,
     }
-    checkpointer = AtomicCheckpointer(job.folder / "save", {"model": network, "counter": counter})
+    saved = {"model": network, "counter": counter}
+    checkpointer = AtomicCheckpointer(job.folder / subfolder / "save", saved)
     settings = {**hparams, "counter": counter}
     brain = brain_class({"model": network}, optimizer, settings, run_opts, checkpointer)
     brain.log = job.say
@@ -66,16 +68,6 @@ def find_weights(folder: Path) -> Path:
     if checkpoint is None:
         raise AsvadvError(f"{folder / 'save'}: no checkpoint to evaluate; train the system first")
     return checkpoint.path / "model.ckpt"
-
-
-def load_weights(model: nn.Module, weights: Path, prefix: str = "") -> None:
-    """Load a state dict, or the part of it whose names start with ``prefix``."""
-    try:
-        state = torch.load(weights, map_location="cpu", weights_only=True)
-        part = {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}
-        model.load_state_dict(part)
-    except Exception as error:  # torch raises many kinds for a damaged file
-        raise AsvadvError(f"{weights}: cannot be loaded: {first_line(error)}") from error
 
 
 def watch_named_files(job: Job, setting: str) -> None:

@@ -105,6 +105,10 @@ def _view(
     # Each defence gets a line of its own, so that the attacks on it stand side by side.
     defenses = list(dict.fromkeys(row["defense"] for row in rows))
     keys = [key for key in COLUMN_KEYS if key != "defense" or defenses == [NO_DEFENSE]]
+    lines = {} if "defense" in keys else {"defenses": defenses}
+    if section.get("line_per_condition"):
+        keys.remove("condition")
+        lines["conditions"] = list(dict.fromkeys(row.get("condition") for row in rows))
     columns = {
         tuple(map(row.get, keys)): {key: row[key] for key in keys if key in row}
         for row in rows
@@ -113,6 +117,6 @@ def _view(
     return {
         **{key: section[key] for key in _DISPLAY_KEYS if key in section},
         "systems": [system for system in systems if any(row["system"] == system for row in rows)],
-        **({} if "defense" in keys else {"defenses": defenses}),
+        **lines,
         "columns": sorted(columns.values(), key=lambda column: column["attack"] != CLEAN),
     }

@@ -13,7 +13,8 @@ from asvadv.errors import AsvadvError
 from asvadv.evaluation.identification import Classifier
 from asvadv.experiment.jobs import Job, job_settings
 from asvadv.files import read_text, write_text
-from asvadv.steps.fitting import check_schedule, find_weights, fit, load_weights
+from asvadv.models.weights import load_weights
+from asvadv.steps.fitting import check_schedule, find_weights, fit
 from asvadv.steps.preparing import prepared
 
 __all__ = ["train_classifier"]

@@ -1,6 +1,7 @@
 """Embedding, scoring and attacking verification trials with no defence."""
 
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from urllib.parse import quote
 
 import torch
@@ -39,21 +40,12 @@ def score_trials(job: Job, p_target: float) -> None:
             wavs = torch.from_numpy(data.load_audio(utterance.id))[None].to(device)
             yield utterance.id, verifier.embed(wavs)[0].cpu().numpy()
 
-    def scored(name: str) -> tuple[Floats, list[Trial]]:
-        data, folder, settings = prepared(job, name), job.folder / name, {"system": job.system}
-        FeatureStore.write_shard(folder, 1, embeddings(data), settings)
-        FeatureStore.finish(folder, 1, settings)
-        return TrialBench(data, FeatureStore.open(folder, settings)).cosines(
-            data.trials
-        ), data.trials
-
     if (job.input("data") / "dev").is_dir():
-        rate, threshold = metrics.eer(*by_kind(*scored("dev")))
-        write_json(
-            job.folder / _THRESHOLD_FILE, {"format": _THRESHOLD_FORMAT, "threshold": threshold}
-        )
-        job.say(f"development EER {100 * rate:.2f} %, at the threshold {threshold:.4f}")
-    scores, trials = scored("test")
+        dev = prepared(job, "dev")
+        set_threshold(job, store_and_score(job, "dev", dev, embeddings(dev)), dev.trials)
+
+    test = prepared(job, "test")
+    scores, trials = store_and_score(job, "test", test, embeddings(test)), test.trials
     cell = Cell(job.system)
     write_scores(job, cell, trials, scores)
     cost = metrics.min_dcf(*by_kind(scores, trials), p_target=p_target)
@@ -102,8 +94,28 @@ def at_budgets(
     }
 
 
+def store_and_score(
+    job: Job, name: str, data: DataDir, embeddings: Iterator[tuple[str, ArrayLike]]
+) -> Floats:
+    """Keep a set's embeddings in the job's folder. Returns the scores of its trials."""
+    folder, settings = job.folder / name, {"system": job.system}
+    FeatureStore.write_shard(folder, 1, embeddings, settings)
+    FeatureStore.finish(folder, 1, settings)
+    return TrialBench(data, FeatureStore.open(folder, settings)).cosines(data.trials)
+
+
+def set_threshold(job: Job, scores: Floats, dev_trials: Sequence[Trial]) -> float:
+    rate, threshold = metrics.eer(*by_kind(scores, dev_trials))
+    write_json(job.folder / _THRESHOLD_FILE, {"format": _THRESHOLD_FORMAT, "threshold": threshold})
+    job.say(f"development EER {100 * rate:.2f} %, at the threshold {threshold:.4f}")
+    return threshold
+
+
 def trained_verifier(job: Job) -> Verifier:
-    return load_verifier(job.input(f"train/{job.system}"), choose_device(job))
+    verifier = load_verifier(job.input(f"train/{job.system}"), choose_device(job))
+    if verifier.frame_rate:
+        raise AsvadvError(f"{job.system} takes video: name it in --av-systems, not in --systems")
+    return verifier
 
 
 def trial_bench(job: Job, name: str, batch_size: int, seed: int) -> TrialBench:
@@ -112,10 +124,9 @@ def trial_bench(job: Job, name: str, batch_size: int, seed: int) -> TrialBench:
     return TrialBench(data, embeddings, batch_size, seed, choose_device(job), job.options.progress)
 
 
-def decision_threshold(job: Job) -> float:
+def read_threshold(folder: Path) -> float:
     """The verifier accepts scores above it."""
-    path = job.input(f"score/{job.system}") / _THRESHOLD_FILE
-    return read_json(path, _THRESHOLD_FORMAT)["threshold"]
+    return read_json(folder / _THRESHOLD_FILE, _THRESHOLD_FORMAT)["threshold"]
 
 
 def write_scores(job: Job, cell: Cell, trials: Sequence[Trial], scores: Floats) -> None:

@@ -22,7 +22,7 @@ from asvadv.steps.preparing import describe_data, find_watched, other_speakers, 
 
 __all__ = ["ask_for_corpus", "prepare", "synthesize"]
 
-_SYNTHETIC_FOLDER = "VoxCeleb1"
+SYNTHETIC_FOLDER = "VoxCeleb1"
 
 
 def ask_for_corpus(job: Job) -> None:
@@ -35,7 +35,7 @@ def ask_for_corpus(job: Job) -> None:
 
 def synthesize(job: Job, speakers: int, utterances: int, seconds: float, seed: int) -> None:
     """Make a synthetic corpus: ``utterances`` of about ``seconds`` for each speaker."""
-    voxceleb.synthesize(job.folder / _SYNTHETIC_FOLDER, speakers, utterances, seconds, seed)
+    voxceleb.synthesize(job.folder / SYNTHETIC_FOLDER, speakers, utterances, seconds, seed)
     job.say("made SYNTHETIC voices; they show that the recipe runs, not how speech behaves")
 
 
@@ -71,7 +71,7 @@ def prepare(
             raise AsvadvError(f"{name} must be 2 or more, not {count}")
     if seed < 0 or (max_test_seconds is not None and max_test_seconds < min_seconds):
         raise AsvadvError(f"seed must be 0 or more, and max_test_seconds {min_seconds:g} or more")
-    root = job.data_root() or job.input("corpus") / _SYNTHETIC_FOLDER
+    root = job.data_root() or job.input("corpus") / SYNTHETIC_FOLDER
     found = DataDir(find_watched(job, root, speaker_depth))
     job.say(f"{len(found.speakers)} speakers, such as {some_of(found.speakers)}")
     warnings: list[str] = []

@@ -1,18 +1,21 @@
 #!/usr/bin/env bash
-# Speaker verification under attack on VoxCeleb1 or any folder of speakers, and detection by resynthesis (Wu 2022).
+# Speaker verification under attack on VoxCeleb1 or any folder of speakers, detection by resynthesis (Wu 2022),
+# and attacks on audio-visual verification (Ramesh 2022).
 # Finished work is skipped, so the same command resumes a run.
 set -euo pipefail
 
 systems=    ## the verifiers: a quoted list from "standard xvector shon_cnn ecapa pretrained" (default: standard)
 detectors=  ## a quoted list (default: "gl_mel gl_lin vocoder gl_coarse gaussian"); vocoder_l, pwg and hifigan each need a setting
+av_systems= ## the verifiers of stages 9 to 12, which need video (default: "xvector shon_cnn opv mv")
 
 # shellcheck source=egs_common/recipe.sh
 source "$(dirname "${BASH_SOURCE[0]}")/../../egs_common/recipe.sh" "$@"
 
 systems=${systems:-standard}
+av_systems=${av_systems:-xvector shon_cnn opv mv}
 detectors=${detectors:-gl_mel gl_lin vocoder gl_coarse gaussian}
 [[ $preset == mini ]] || data_root=${data_root:-$VOXCELEB1}
-begin "$systems" "$detectors"
+begin "$systems $av_systems" "$detectors"
 
 pairs='' vocoders=''
 for detector in ${detectors//,/ }; do
@@ -50,6 +53,29 @@ fi
 
 if stage 7 "The attacker who knows the detector"; then
   step_for_each "$pairs" evade
+fi
+
+if stage 8 "Crop the faces, if there is video"; then
+  [[ -n $data_root ]] || step videos
+  step faces
+fi
+
+with_video() { if [[ -f $exp_dir/faces/crops.json ]]; then "$@"; else echo "left out, with no video"; fi; }
+
+if stage 9 "Train the verifiers of --av-systems"; then
+  with_video step_for_each "$av_systems" train
+fi
+
+if stage 10 "Score the trials that have video (Table 5.1)"; then
+  with_video step_for_each "$av_systems" score_av
+fi
+
+if stage 11 "Draw the negative pairs that all of them reject"; then
+  with_video step pairs "--systems=$av_systems"
+fi
+
+if stage 12 "Attack by audio, video or both: white-box and by transfer"; then
+  with_video step_for_each "$av_systems" attack_av
 fi
 
 finish 3

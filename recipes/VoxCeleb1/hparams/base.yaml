@@ -1,5 +1,5 @@
-# Wu 2022, "Adversarial sample detection for speaker verification by neural vocoders".
-# These are the paper's settings. A preset, then --hparams, then a system's and a detector's own keys are laid over them.
+# Wu 2022, "Adversarial sample detection for speaker verification by neural vocoders", and Ramesh 2022, chapter 5.
+# These are the papers' settings. A preset, then --hparams, then a system's and a detector's own keys are laid over them.
 
 seed: 1986
 
@@ -14,17 +14,25 @@ max_train_speakers: null
 max_speaker_utterances: null
 max_test_utterances: null  # as the test side of a trial, in dev and in test
 max_test_seconds: null
+video_root: null  # the videos or clips, if they are not in the corpus
+face_size: 160  # pixels
 
 # ---- Encoders; each is called with no arguments, and maps (batch, samples) to embeddings
 encoder: !name:asvadv.models.SpeakerResNet
 xvector: !name:asvadv.models.XVector
 shon_cnn: !name:asvadv.models.ShonCNN
+face_resnet: !name:asvadv.models.FaceResNet
+opv: !name:asvadv.models.OPV {voice: !ref <shon_cnn>, face: !ref <face_resnet>, frame_rate: 1}
+mv_voice: !name:asvadv.models.SpeakerResNet
+mv: !name:asvadv.models.MultiView {voice: !ref <mv_voice>, face: !ref <face_resnet>, frame_rate: 2}
 pretrained_source: speechbrain/spkrec-ecapa-voxceleb  # a folder or a hub id
 
 systems:
   standard: {}
   xvector: {encoder: !ref <xvector>}
   shon_cnn: {encoder: !ref <shon_cnn>}
+  opv: {encoder: !ref <opv>, speeds: [1.0]}
+  mv: {encoder: !ref <mv>, speeds: [1.0]}
   ecapa:
     encoder: !name:asvadv.models.SpeechBrainEncoder
       compute_features: !new:speechbrain.lobes.features.Fbank {n_mels: 80}
@@ -174,6 +182,34 @@ evade: !name:asvadv.steps.detection.evade
   batch_size: !ref <test_batch_size>
   seed: !ref <seed>
 
+videos: !name:asvadv.steps.voxceleb_faces.synthesize_videos
+  seed: !ref <seed>
+
+faces: !name:asvadv.steps.voxceleb_faces.crop_faces
+  video_root: !ref <video_root>
+  track_height: 360  # of the picture whose pixels the face tracks count
+  size: !ref <face_size>
+
+score_av: !name:asvadv.steps.audio_visual.score_clips
+  noise_snr_db: 0.0
+  seed: !ref <seed>
+
+pairs: !name:asvadv.steps.audio_visual.choose_pairs
+  sets: 4
+  set_size: 1000
+  seed: !ref <seed>
+
+attack_av: !name:asvadv.steps.audio_visual.attack_pairs
+  attacks:  # each at each of eps; null leaves one out
+    fgsm: !new:asvadv.attacks.FGSM {eps: 0}
+    pgd10: !new:asvadv.attacks.PGD {eps: 0, steps: 10, relative_step: 0.1}
+    pgd20: !new:asvadv.attacks.PGD {eps: 0, steps: 20, relative_step: 0.05}
+    mifgsm10: !new:asvadv.attacks.MIFGSM {eps: 0, steps: 10, momentum: 0.6}
+    mifgsm10_decay1: !new:asvadv.attacks.MIFGSM {eps: 0, steps: 10, momentum: 1.0}
+  eps: [0.001, 0.005, 0.025, 0.1]  # L-inf: audio has full scale 1, and video runs from 0 to 1
+  modalities: [audio, video, both]
+  seed: !ref <seed>
+
 report: !name:asvadv.steps.reporting.write_report
   title: Speaker verification under attack, and detection by resynthesis
   sections:
@@ -240,3 +276,29 @@ report: !name:asvadv.steps.reporting.write_report
       title: The vocoders' STFT loss on development speakers
       systems: [vocoder, vocoder_l]
       rows: {metric: stft_loss}
+    - step: [faces, score_av]
+      title: Table 5.1. Audio and audio-visual verifiers, on the trials that have video
+      note: F1, precision and recall are at the threshold of the development EER. The paper's figures are Ramesh 2022's.
+      rows: {condition: trials with video}
+      paper:
+        xvector: {eer_pct: 12.30, f1: 0.88, precision: 0.89, recall: 0.86}
+        shon_cnn: {eer_pct: 13.20, f1: 0.86, precision: 0.89, recall: 0.84}
+        opv: {eer_pct: 7.55, f1: 0.92, precision: 0.91, recall: 0.94}
+        mv: {eer_pct: 8.42, f1: 0.92, precision: 0.93, recall: 0.91}
+    - step: score_av
+      title: EER (%) when the test side's audio has white noise
+      rows: {condition: noisy audio}
+    - step: attack_av
+      title: Impostors accepted (%) under the strongest attack on each, Read-Only-Template-Access
+      note: >-
+        Mean and deviation over the sets of pairs, all of which every system rejects when clean.
+        The bar charts show each attack.
+      rows: {attack: worst_case, aim: template}
+      line_per_condition: true
+    - step: attack_av
+      title: The same with No-Template-Access
+      note: The attacker has another utterance of the victim, and not the enrolment.
+      rows: {attack: worst_case, aim: reference}
+      line_per_condition: true
+    - step: attack_av
+      rows: {}

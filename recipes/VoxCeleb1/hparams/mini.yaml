@@ -1,4 +1,4 @@
-# Every stage on synthetic voices, in minutes and with no network.
+# Every stage on synthetic voices and faces, in minutes and with no network.
 corpus: !name:asvadv.steps.voxceleb.synthesize
   speakers: 25
   utterances: 6
@@ -8,6 +8,11 @@ corpus: !name:asvadv.steps.voxceleb.synthesize
 encoder: {channels: [8, 8, 16, 16], blocks: [1, 1, 1, 1], dims: 32, normalize: none}
 xvector: {channels: 32, pooled_channels: 64, dims: 32}
 shon_cnn: {channels: 32, pooled_channels: 64, dims: 32}
+face_size: 32
+face_resnet: {channels: [16, 16], blocks: [1, 1], dims: 32}
+opv: {dims: 32}
+mv_voice: !name:asvadv.models.XVector {channels: 32, pooled_channels: 64, dims: 32}
+mv: {dims: 32}
 epochs: 4
 crops_per_epoch: 240
 crop_seconds: 0.4
@@ -32,3 +37,4 @@ train_vocoder:
   batch_size: 2
 evade_eps_lsb: [20]
 evade: {max_trials: 10}
+pairs: {set_size: 3}

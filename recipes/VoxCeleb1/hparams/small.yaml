@@ -40,3 +40,13 @@ train_vocoder:
   batch_size: 4
 evade_eps_lsb: [20]
 evade: {max_trials: 40}
+
+# Where there is video. These sizes suit 2 cores, and were not tuned.
+xvector: {channels: 128, pooled_channels: 256, dims: 128}
+shon_cnn: {channels: 128, pooled_channels: 256, dims: 128}
+face_size: 64
+face_resnet: {channels: [16, 32, 64], blocks: [1, 1, 1], dims: 128}
+opv: {dims: 128}
+mv_voice: !name:asvadv.models.XVector {channels: 128, pooled_channels: 256, dims: 128}
+mv: {dims: 128}
+pairs: {set_size: 10}

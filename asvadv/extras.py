@@ -1,0 +1,15 @@
+"""Importing what the extra ``video`` installs."""
+
+import importlib
+from types import ModuleType
+
+from asvadv.errors import AsvadvError
+
+
+def import_video_extra(name: str, purpose: str) -> ModuleType:
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise AsvadvError(
+            f"{purpose} needs the module '{name}': in a clone of asvadv, run pip install '.[video]'"
+        ) from error

@@ -1,0 +1,118 @@
+"""The LSTM countermeasure of Ramesh 2022, alone and fused with video by local attention."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from asvadv.data.audio import SAMPLE_RATE
+from asvadv.data.video import FRAME_RATE, SAMPLES_PER_FRAME, frames_in
+from asvadv.features import LogPowerSpectrum
+from asvadv.models.clips import Clip, trim_or_tile, video_of
+from asvadv.models.local_attention import LocalAttention
+from asvadv.models.mouth_cnn import MouthCNN
+
+
+class SpectrumLSTM(nn.Module):
+    """``(batch, samples)`` at 16 kHz to ``(batch, 2)`` logits, bona fide second.
+
+    LSTM layers read the normalised log-power spectrum, and a feed-forward network reads all
+    their outputs.
+
+    Arguments
+    ---------
+    seconds : float
+        What it hears: the beginning of a longer input, and a shorter one repeated.
+    hidden, layers : int
+
+    Example
+    -------
+    >>> SpectrumLSTM()(torch.randn(2, 12000)).shape
+    torch.Size([2, 2])
+    """
+
+    def __init__(self, seconds: float = 1.0, hidden: int = 256, layers: int = 2) -> None:
+        super().__init__()
+        self.seconds = seconds
+        self.front_end = LogPowerSpectrum(frames=round(100 * seconds))
+        steps, bins = self.front_end(torch.zeros(1, 1)).shape[1:]
+        self.input_norm = nn.BatchNorm1d(bins)
+        self.lstm = nn.LSTM(bins, hidden, layers, batch_first=True)
+        self.classifier = nn.Sequential(
+            nn.Flatten(), nn.Linear(steps * hidden, hidden), nn.ReLU(), nn.Linear(hidden, 2)
+        )
+
+    def encode(self, wavs: Tensor) -> Tensor:
+        """``(batch, steps, hidden)``, 100 steps a second."""
+        spectra = self.front_end(trim_or_tile(wavs, round(self.seconds * SAMPLE_RATE)))
+        return self.lstm(self.input_norm(spectra.mT).mT)[0]
+
+    def forward(self, wavs: Tensor) -> Tensor:
+        return self.classifier(self.encode(wavs))
+
+
+class Fused(NamedTuple):
+    """Logits, and the attention's weights and contexts at each step."""
+
+    logits: Tensor
+    weights: Tensor
+    contexts: Tensor
+
+
+class LSTMFusion(nn.Module):
+    """LSTM-CNN-Fusion(A): an LSTM reads each audio step beside the frames that it attends to.
+
+    Its previous state is the query of ``LocalAttention``, whose ``window`` is in frames.
+    ``audio`` and ``video`` make the two parts. Inputs and logits are as for ``LCNNFusion``.
+
+    Example
+    -------
+    >>> clip = {"audio": torch.randn(2, 16000), "video": torch.rand(2, 25, 3, 40, 40)}
+    >>> fused = LSTMFusion().fuse(clip)
+    >>> fused.logits.shape, fused.weights.shape
+    (torch.Size([2, 2]), torch.Size([2, 100, 5]))
+    """
+
+    frame_rate = FRAME_RATE
+
+    def __init__(
+        self,
+        audio: Callable[[], SpectrumLSTM] = SpectrumLSTM,
+        video: Callable[[], MouthCNN] = MouthCNN,
+        window: int = 2,
+    ) -> None:
+        super().__init__()
+        self.audio, self.video = audio(), video()
+        self.seconds = self.audio.seconds
+        hidden = self.audio.lstm.hidden_size
+        stride = SAMPLES_PER_FRAME // self.audio.front_end.hop_samples
+        self.attention = LocalAttention(hidden, self.video.dims, hidden, window, stride)
+        self.cell = nn.LSTMCell(hidden + self.video.dims, hidden)
+
+    def forward(self, clip: Clip) -> Tensor:
+        return self.fuse(clip).logits
+
+    def fuse(self, clip: Clip) -> Fused:
+        count = frames_in(round(self.seconds * SAMPLE_RATE))
+        frames = self.video(trim_or_tile(video_of(clip), count))
+        heard = self.audio.encode(clip["audio"]).unbind(1)
+        state = memory = torch.zeros_like(heard[0])
+        steps = []
+        for step, window in zip(heard, self.attention.windows(frames, len(heard)), strict=True):
+            context, shares = self.attention.attend(state, window)
+            state, memory = self.cell(torch.cat([step, context], 1), (state, memory))
+            steps.append((state, shares, context))
+        states, weights, contexts = (torch.stack(each, 1) for each in zip(*steps, strict=True))
+        return Fused(self.audio.classifier(states), weights, contexts)
+
+    def synchrony_loss(self, fused: Fused, wavs: Tensor) -> Tensor:
+        """One minus the correlation of the contexts' first feature with the sound's loudness.
+
+        It rewards attending to the frame that matches the sound, and is told no lag.
+        """
+        steps, hop = fused.contexts.shape[1], self.audio.front_end.hop_samples
+        loudness = trim_or_tile(wavs, steps * hop).unflatten(1, (steps, hop)).norm(dim=2)
+        seen, heard = (x - x.mean(1, keepdim=True) for x in (fused.contexts[..., 0], loudness))
+        return 1 - F.cosine_similarity(seen, heard).mean()

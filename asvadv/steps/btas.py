@@ -1,0 +1,132 @@
+"""From AVspoof's or BTAS 2016's lists to data dirs."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from asvadv.corpora import SYNTHETIC_MARK, avspoof, librispeech
+from asvadv.corpora.asvspoof2019 import count_classes, keep_at_most
+from asvadv.corpora.avspoof import PARTS, Entry, Release
+from asvadv.data import DataDir, Utterance
+from asvadv.data.labels import BONAFIDE
+from asvadv.data.tables import read_table, write_table
+from asvadv.errors import AsvadvError, some_of
+from asvadv.experiment.jobs import Job
+from asvadv.files import write_text
+from asvadv.steps.preparing import describe_data, with_durations
+
+__all__ = ["ask_for_corpus", "prepare", "synthesize"]
+
+# The data dir of every genuine utterance that the sets hold, or that their spoofs were made from.
+GENUINE = "genuine"
+_SYNTHETIC_FOLDER = "AVspoof"
+
+
+def ask_for_corpus(job: Job) -> None:
+    """Say where the corpus is to be had."""
+    raise AsvadvError(
+        f"get AVspoof or BTAS 2016 through {avspoof.HOME_PAGE}, and name its folder with "
+        "--data-root, or as BTAS in db.sh"
+    )
+
+
+def synthesize(
+    job: Job,
+    speakers: int,
+    sentences: int,
+    seconds: float,
+    lag_frames: float,
+    transcribed: int,
+    seed: int,
+) -> None:
+    """Make a synthetic corpus with videos, and ``transcribed`` utterances for a recogniser."""
+    from asvadv.corpora import synthetic_avspoof  # SciPy is slow to import
+
+    if speakers < 2 or sentences < 3:
+        raise AsvadvError("the synthetic corpus needs 2 speakers and 3 sentences, or more")
+    folder = job.folder / _SYNTHETIC_FOLDER
+    synthetic_avspoof.synthesize(folder, speakers, sentences, seconds, lag_frames, seed)
+    librispeech.synthesize(job.folder, transcribed // 2, 2, seconds, seed + 1)
+    job.say(f"made SYNTHETIC voices and faces, whose mouths lag by {lag_frames:g} frame(s)")
+
+
+def prepare(
+    job: Job,
+    list_dir: str | None,
+    allow_missing: bool,
+    max_utterances: int | None,
+    min_seconds: float,
+) -> None:
+    """Write the data dirs ``train``, ``dev`` and ``test``, with ``max_utterances`` in each."""
+    if max_utterances is not None and max_utterances < 2:
+        raise AsvadvError(f"max_utterances must be 2 or more, not {max_utterances}")
+    release = Release.find(corpus_root(job), Path(list_dir).absolute() if list_dir else None)
+    # Not the whole corpus: a video that comes later must not retrain the audio systems.
+    for name in "genuine", "attacks", *PARTS:
+        job.watch(release.root / name)
+    listed = {part: release.read(part) for part in PARTS}
+    for path in release.lists_read:
+        job.watch(path)
+    warnings: list[str] = []
+    present = _with_audio(job, release.root, listed, allow_missing, warnings)
+    entries = {entry.utterance.id: entry for part in present.values() for entry in part}
+    attacks = {key: entry.attack for key, entry in entries.items()}
+    sets, sizes = {}, []
+    for part, found in present.items():
+        sets[part] = keep_at_most([entry.utterance for entry in found], attacks, max_utterances)
+        counts = count_classes(sets[part])
+        sizes.append("{} {}/{}".format(part, *counts))
+        if not all(counts):
+            raise AsvadvError(f"{release.root}: a class has no audio: {sizes[-1]} genuine/spoof")
+    sets[GENUINE] = _sources([u for part in sets.values() for u in part], entries)
+    for name, utterances in zip(
+        sets, with_durations(job, [*sets.values()], min_seconds), strict=True
+    ):
+        write_table(job.folder / name / "utt2attack", {u.id: attacks[u.id] for u in utterances})
+        write_table(job.folder / name / "utt2stem", {u.id: entries[u.id].stem for u in utterances})
+        DataDir(utterances).write(job.folder / name)
+    synthetic = (release.root / SYNTHETIC_MARK).exists()
+    corpus = "SYNTHETIC voices and faces" if synthetic else release.root.name
+    describe_data(job, f"{corpus}; genuine/spoof: {', '.join(sizes)}", synthetic, False, warnings)
+
+
+def corpus_root(job: Job) -> Path:
+    return job.data_root() or job.input("corpus") / _SYNTHETIC_FOLDER
+
+
+def utterance_table(job: Job, part: str, name: str) -> dict[str, str]:
+    """``utt2attack`` or ``utt2stem`` of a prepared set."""
+    return {key: line.rest for key, line in read_table(job.input("data") / part / name).items()}
+
+
+def _with_audio(
+    job: Job,
+    root: Path,
+    listed: Mapping[str, list[Entry]],
+    allow_missing: bool,
+    warnings: list[str],
+) -> dict[str, list[Entry]]:
+    present, missing = {}, []
+    for part, entries in listed.items():
+        counts = count_classes(entry.utterance for entry in entries)
+        job.say("the {} lists name {}/{} genuine/spoof".format(part, *counts))
+        there = [Path(entry.utterance.audio).is_file() for entry in entries]
+        present[part] = [entry for entry, found in zip(entries, there, strict=True) if found]
+        missing += [e.utterance.audio for e, found in zip(entries, there, strict=True) if not found]
+    if missing:
+        write_text(job.folder / "missing.txt", "\n".join(missing) + "\n")
+        names = (str(Path(path).relative_to(root)) for path in missing)
+        note = f"{len(missing)} listed files are absent: {some_of(names, 2)}; see data/missing.txt."
+        if not allow_missing:
+            raise AsvadvError(f'{root}: {note} To go on, add --hparams "--allow_missing true".')
+        warnings.append(note)
+    return present
+
+
+def _sources(utterances: Sequence[Utterance], entries: Mapping[str, Entry]) -> list[Utterance]:
+    wanted = {avspoof.source_of(entries[utterance.id].stem) for utterance in utterances}
+    own = {utterance.id for utterance in utterances}
+    return [
+        entry.utterance
+        for key, entry in entries.items()
+        if entry.utterance.label == BONAFIDE and (key in own or entry.stem in wanted)
+    ]

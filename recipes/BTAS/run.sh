@@ -1,0 +1,80 @@
+#!/usr/bin/env bash
+# Audio-visual spoofing countermeasures on AVspoof or BTAS 2016, and the malicious-sample detector (Ramesh 2022).
+# Finished work is skipped, so the same command resumes a run.
+set -euo pipefail
+
+systems=        ## a quoted list from "lcnn lstm lcnn_fusion lstm_fusion" (default: all; with no video, the first two)
+verifiers_dir=  ## for stages 9 to 11: an experiment directory of the VoxCeleb1 recipe, run to its stage 11
+
+# shellcheck source=egs_common/recipe.sh
+source "$(dirname "${BASH_SOURCE[0]}")/../../egs_common/recipe.sh" "$@"
+
+chosen=$systems
+systems=${systems:-lcnn lstm lcnn_fusion lstm_fusion}
+[[ $preset == mini ]] || data_root=${data_root:-$BTAS}
+[[ -z $verifiers_dir || -d $verifiers_dir ]] || die "--verifiers-dir $verifiers_dir: no such directory"
+begin "$systems"
+
+has_video() { [[ $systems == *fusion* && -d $exp_dir/align/aligned ]]; }
+with_video() { if has_video; then step "$1"; else echo "$1: left out, with no video"; fi; }
+
+if stage 0 "Make the synthetic corpus, or say where to get the real one"; then
+  if [[ -n $data_root ]]; then echo "corpus: using $data_root"; else step corpus; fi
+fi
+
+if stage 1 "Read the lists, and check the audio"; then
+  step data
+fi
+
+if stage 2 "Find the utterances in the videos (Algorithm 4)"; then
+  if [[ $systems == *fusion* ]]; then step align; else echo "align: left out, with no fusion system"; fi
+fi
+
+if stage 3 "Train a recogniser on LibriSpeech, if librispeech_root is set"; then
+  with_video recognizer
+fi
+
+if stage 4 "Check the alignment by transcripts"; then
+  with_video transcripts
+fi
+
+if stage 5 "Crop the mouths, and give each spoof its video"; then
+  with_video mouths
+fi
+
+has_video || systems=${chosen:-lcnn lstm}
+
+if stage 6 "Train each countermeasure with three seeds"; then
+  step_for_each "$systems" train
+fi
+
+if stage 7 "EER with matched and mismatched video (Table 4.3), gradients and attention"; then
+  step_for_each "$systems" score
+fi
+
+if stage 8 "Run time (Table 4.4)"; then
+  step timing
+fi
+
+if stage 9 "Take the verifiers from --verifiers-dir; with synthetic data, train them"; then
+  if [[ -z $verifiers_dir && -z $data_root ]]; then
+    verifiers_dir=$exp_dir/VoxCeleb1
+    for stages in "0 1" "8 11"; do
+      "$recipe_dir/../VoxCeleb1/run.sh" --preset mini --exp-dir "$verifiers_dir" --nj "$nj" --ngpu "$ngpu" \
+        --stage "${stages% *}" --stop-stage "${stages#* }"
+    done
+  fi
+  if [[ -n $verifiers_dir ]]; then link_experiment "$verifiers_dir" verifiers; fi
+fi
+
+with_verifiers() { if [[ -e $exp_dir/verifiers ]]; then step "$1"; else echo "$1: left out; see --verifiers-dir"; fi; }
+
+if stage 10 "Feature squeezing: thresholds, and Tables 6.1 to 6.3"; then
+  with_verifiers squeeze
+fi
+
+if stage 11 "Save the cascades for asvadv verify"; then
+  with_verifiers cascades
+fi
+
+finish 7
