@@ -15,8 +15,9 @@ quickstart: install
 	OMP_NUM_THREADS=1 ASVADV_PYTHON="$$PWD/$(BIN)/python" \
 	  recipes/LibriSpeech/run.sh --preset mini --nj 2 --ngpu 0
 
+# A file's tests share a recipe's run, so they stay in one process.
 test: lint
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: install
 	$(BIN)/ruff check .

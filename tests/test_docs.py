@@ -36,7 +36,8 @@ def test_overrides_in_the_docs_build(page):
     recipe = page.parent if page.parent.parent.name == "recipes" else REPO / "recipes/LibriSpeech"
     for _, flags in re.findall(r"--hparams (['\"])(.*?)\1", page.read_text()):
         settings = Settings(recipe / "hparams", "small", flags)
-        assert all(callable(settings.section(key, "standard").build()) for key in ("data", "train"))
+        system = "lstm" if recipe.name == "BTAS" else "standard"
+        assert all(callable(settings.section(key, system).build()) for key in ("data", "train"))
 
 
 def test_links_lead_somewhere():

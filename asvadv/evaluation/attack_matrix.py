@@ -48,11 +48,11 @@ class AttackMatrix:
                 for target in self.targets:
                     for suffix, inputs in self._versions(forgery, target):
                         found[target.name][name + suffix] = target.accepts(inputs, pair.template)
-            for target, by_attack in found.items():
+            for judge, by_attack in found.items():
                 by_attack[WORST_CASE] = self._worst(list(by_attack.values()))
                 for name, accepted in by_attack.items():
                     for aim, part in zip(_ACCESS, accepted.reshape(len(_ACCESS), -1), strict=True):
-                        self._accepted[_Case(target, modality, aim)][name][set_number].append(part)
+                        self._accepted[_Case(judge, modality, aim)][name][set_number].append(part)
 
     def rows(self) -> list[Row]:
         return [row for case in self._accepted for row in self._rows(case)]

@@ -123,7 +123,7 @@ def _headings(columns: Sequence[tuple[Any, ...]]) -> list[str]:
     conditions = {condition for *_, condition in columns}
     for attack, defense, eps, metric, fpr, condition in columns:
         parts = [attack] if attack != CLEAN else [] if condition else ["clean"]
-        if attack != CLEAN and (len(budgets) > 1 or "/" in format_eps(eps or 0)):
+        if attack != CLEAN and (len(budgets) > 1 or condition or "/" in format_eps(eps or 0)):
             parts = [*(parts if len(attacks) > 1 else []), f"eps {format_eps(eps or 0)}"]
         if defense not in (None, NO_DEFENSE):
             parts.append(f"+ {defense}")

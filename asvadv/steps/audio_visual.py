@@ -16,7 +16,7 @@ from asvadv.data.excerpts import Clips
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.attack_matrix import AttackMatrix
 from asvadv.evaluation.impersonation import Judge
-from asvadv.evaluation.outcomes import CLEAN, Row, eer_figure, figure_row
+from asvadv.evaluation.outcomes import Row, eer_figure, figure_row
 from asvadv.evaluation.trial_rows import Cell, by_kind
 from asvadv.experiment.jobs import Job
 from asvadv.experiment.record import Record
@@ -89,13 +89,14 @@ def attack_pairs(
     attacks: Mapping[str, GradientAttack | None],
     eps: Sequence[float],
     modalities: Sequence[str],
+    max_set_size: int | None,
     seed: int,
 ) -> None:
     """Attack through this system; it and the audio-visual systems judge the results."""
     chosen = {name: attack for name, attack in attacks.items() if attack is not None}
     check_budgets(chosen.values(), eps)
-    if not chosen or CLEAN in chosen:
-        raise AsvadvError(f"attacks must name one at least, and none '{CLEAN}'")
+    if not chosen or not modalities or (max_set_size is not None and max_set_size < 1):
+        raise AsvadvError("attacks, modalities or max_set_size leave nothing to do")
     folder, device = job.input("pairs"), choose_device(job)
     judges = {name: _judge(job, name, "test") for name in systems_of_pairs(folder)}
     if job.system not in judges:
@@ -104,7 +105,8 @@ def attack_pairs(
     targets = [j for j in judges.values() if j is source or frame_rate_of(j.verifier)]
     matrix = AttackMatrix(source, targets, chosen, eps, modalities)
     clips = Clips.read(job.input("faces"), "test")
-    for number, pair in each_pair(job, read_pairs(folder, "test"), seed):
+    sets = [pairs[:max_set_size] for pairs in read_pairs(folder, "test")]
+    for number, pair in each_pair(job, sets, seed):
         matrix.add(number, pair, clips.whole(pair.candidate, device))
     Results(rows=matrix.rows(), charts=matrix.charts()).write(job.folder)
 

@@ -34,6 +34,7 @@ from asvadv.steps.verifiers import Verifiers
 __all__ = ["detect_malicious"]
 
 _FILE, _FORMAT = "gates.json", 1
+_LEAST_ATTACKS = 10
 # Each countermeasure's (utterances, 2) distances and log-odds.
 _Scores = dict[str, Floats]
 
@@ -77,7 +78,7 @@ def detect_malicious(
         for case, sets in bench.transfer(source, target, attack, eps, modalities).items()
     }
 
-    results, all_gates = Results(warnings=bench.warnings()), {}
+    results, all_gates = Results(warnings=bench.warnings() + _thin_cases(passed)), {}
     name = attack_name(type(attack).__name__.lower(), attack)
     for system, screen in bench.screens.items():
         bonafide, spoofs = (scores[system] for scores in labelled)
@@ -92,7 +93,7 @@ def detect_malicious(
                 figure = share_figure(gates.passes(scores[system], limit))
                 about = {"defense": defense, "condition": corpus}
                 results.rows.append(figure_row(system, "genuine_accepted_pct", figure, **about))
-            for case, sets in passed.items():
+            for case, sets in ((case, sets) for case, sets in passed.items() if sets):
                 hits = [gates.passes(scores[system], limit) for scores in sets]
                 results.rows.append(_bypass_row(system, defense, name, case, hits))
         by_eps: dict[float, list[Floats]] = defaultdict(list)
@@ -118,6 +119,19 @@ def _write_gates(folder: Path, by_system: Mapping[str, Gates]) -> None:
         for system, gates in by_system.items()
     }
     write_json(folder / _FILE, {"format": _FORMAT, "systems": stored})
+
+
+def _thin_cases(passed: Mapping[_Transfer, Sequence[_Scores]]) -> list[str]:
+    counts: dict[str, list[int]] = defaultdict(list)
+    for case, sets in passed.items():
+        total = sum(len(next(iter(scores.values()))) for scores in sets)
+        counts[f"{case.source} to {case.target}"].append(total)
+    return [
+        f"From {name} the verifier accepts at most {max(found)} attack(s) at any budget: too few "
+        "for the shares that pass the countermeasures to mean much."
+        for name, found in counts.items()
+        if max(found) < _LEAST_ATTACKS
+    ]
 
 
 def _bypass_row(
@@ -204,7 +218,7 @@ class _Bench:
                     shown = with_mouths(made.row(row).seen_at(FRAME_RATE))
                     case = _Transfer(source_name, target_name, modality, eps[row])
                     found[case][number].append(screened(self.screens, shown))
-        return {case: list(map(_stacked, sets.values())) for case, sets in found.items() if sets}
+        return {case: list(map(_stacked, sets.values())) for case, sets in found.items()}
 
     def _read(self, clips: Clips, keys: Sequence[str]) -> Iterable[Clip]:
         chosen = tqdm(spread(keys, self._most), leave=False, disable=not self._job.options.progress)

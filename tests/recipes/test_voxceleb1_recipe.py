@@ -46,7 +46,7 @@ def other_corpus(tmp_path_factory):
 def mini(recipe, other_corpus, tmp_path_factory):
     exp = tmp_path_factory.mktemp("mini") / "JOB's $exp é"
     options = "--detectors", " ".join(DETECTORS), "--hparams", f"--vocoder_l_root {other_corpus}"
-    output = recipe("--exp-dir", exp, "--nj", "2", *options)
+    output = recipe("--exp-dir", exp, "--nj", "2", "--stop-stage", "7", *options)
     return exp, output, json.loads((exp / "results.json").read_text())
 
 

@@ -121,7 +121,7 @@ squeeze: !name:asvadv.steps.squeezing.detect_malicious
   squeezers: !ref <squeezers>
   seen: [xvector, mv]
   seen_attack: !new:asvadv.attacks.PGD {eps: 0.025, steps: 10, relative_step: 0.1}
-  transfers: [[mv, opv], [opv, mv]]  # source and target
+  transfers: [[mv, opv], [opv, mv], [opv, opv]]  # source and target; the last is past the thesis
   attack: !new:asvadv.attacks.MIFGSM {eps: 0, steps: 10, momentum: 0.6}  # at each of eps
   eps: [0.1, 0.025, 0.005]
   modalities: [both, video]  # the thesis measures both, and suspects that video alone gets past
@@ -166,7 +166,7 @@ report: !name:asvadv.steps.reporting.write_report
       note: >-
         MI-FGSM on audio and video, by an attacker who does not know the countermeasure. Mean and deviation over
         the sets of pairs. squeezing has the equal-error threshold, and squeezing_frr0.05 the one that flags
-        5 % of genuine development utterances. A dash means that the verifier accepted no attack.
+        5 % of genuine development utterances. A budget at which the verifier accepted no attack is left out.
       rows: {metric: bypass_pct, condition: "mv to opv, both"}
       paper:
         lstm: {mifgsm10@0.1: 75.33, mifgsm10@0.025: 94.43, mifgsm10@0.005: 98.15}
@@ -190,8 +190,13 @@ report: !name:asvadv.steps.reporting.write_report
         lcnn_fusion: {mifgsm10@0.1: 100.0, mifgsm10@0.025: 99.63, mifgsm10@0.005: 98.7}
         lcnn_fusion + squeezing: {mifgsm10@0.1: 50.93, mifgsm10@0.025: 35.56, mifgsm10@0.005: 72.42}
     - step: squeeze
-      title: The same when only the video is changed
-      rows: {metric: bypass_pct, condition: ["mv to opv, video", "opv to mv, video"]}
+      title: The same for white-box attacks on opv
+      rows: {metric: bypass_pct, condition: "opv to opv, both"}
+    - step: squeeze
+      title: The same for white-box attacks on opv's video alone
+      rows: {metric: bypass_pct, condition: "opv to opv, video"}
+    - step: squeeze
+      rows: {metric: bypass_pct}
     - step: squeeze
       title: Table 6.3. Genuine test utterances that pass (%)
       rows: {metric: genuine_accepted_pct}

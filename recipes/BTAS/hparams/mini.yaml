@@ -20,7 +20,7 @@ lcnn: {width: 4, dims: 16, dropout: 0.1}
 lstm: {hidden: 16, layers: 1}
 mouth_cnn: {channels: [8, 8], dims: 8}
 epochs: 4
-examples_per_epoch: 240
+examples_per_epoch: 320
 batch_size: 16
 lr: 0.01
 lr_scheduler: !name:torch.optim.lr_scheduler.CosineAnnealingLR

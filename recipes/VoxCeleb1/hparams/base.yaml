@@ -208,6 +208,7 @@ attack_av: !name:asvadv.steps.audio_visual.attack_pairs
     mifgsm10_decay1: !new:asvadv.attacks.MIFGSM {eps: 0, steps: 10, momentum: 1.0}
   eps: [0.001, 0.005, 0.025, 0.1]  # L-inf: audio has full scale 1, and video runs from 0 to 1
   modalities: [audio, video, both]
+  max_set_size: null  # attacks only so many pairs of each set
   seed: !ref <seed>
 
 report: !name:asvadv.steps.reporting.write_report

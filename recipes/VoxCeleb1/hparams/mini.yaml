@@ -37,4 +37,4 @@ train_vocoder:
   batch_size: 2
 evade_eps_lsb: [20]
 evade: {max_trials: 10}
-pairs: {set_size: 3}
+attack_av: {max_set_size: 2}

@@ -49,4 +49,5 @@ face_resnet: {channels: [16, 32, 64], blocks: [1, 1, 1], dims: 128}
 opv: {dims: 128}
 mv_voice: !name:asvadv.models.XVector {channels: 128, pooled_channels: 256, dims: 128}
 mv: {dims: 128}
-pairs: {set_size: 10}
+pairs: {set_size: 50}
+attack_av: {max_set_size: 5}
