@@ -19,7 +19,7 @@ from asvadv.evaluation.outcomes import (
 from asvadv.experiment.jobs import Job
 from asvadv.experiment.record import RECORD_FILE
 from asvadv.report.page import write_page
-from asvadv.report.results import COLUMN_KEYS, Results
+from asvadv.report.results import COLUMN_KEYS, RESULTS_FILE, Results
 from asvadv.report.text import as_text
 
 __all__ = ["write_report"]
@@ -93,7 +93,7 @@ def _folders(job: Job, step: str, systems: Sequence[str], results: Results) -> l
         if (exp_dir / name / RECORD_FILE).exists():
             if reason := job.why_unusable(name):
                 results.absorb(Results(warnings=[f"Left out of this report: {reason}."]))
-            else:
+            elif (exp_dir / name / RESULTS_FILE).exists():  # a step with no video has none
                 folders.append(job.input(name))
     return folders
 
