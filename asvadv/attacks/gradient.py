@@ -11,11 +11,12 @@ from torch import Tensor
 
 from asvadv.attacks.budget import NORMS, Amount, Budget, per_example
 from asvadv.attacks.freeze import frozen
-from asvadv.attacks.loop import Ascent, Candidates, Walker
+from asvadv.attacks.loop import Ascent, Candidates
 from asvadv.attacks.objectives import CrossEntropy, Objective
 from asvadv.attacks.problem import Problem
 from asvadv.attacks.result import AttackResult, measure
 from asvadv.attacks.victim import check_labels
+from asvadv.attacks.walkers import Walker
 from asvadv.errors import AsvadvError, suggest
 
 Model = Callable[..., Any]
@@ -24,7 +25,7 @@ Amounts = Amount | Mapping[str, Amount]
 
 
 class GradientAttack:
-    """Projected gradient ascent; FGSM, BIM, PGD and MIFGSM are settings of it.
+    """Projected gradient ascent; the named attacks are settings and step rules of it.
 
     Call it with ``(model, inputs, labels)`` for the adversarial inputs, or use ``run``
     for their measures too. ``inputs`` is a ``(batch, time, ...)`` float tensor, or a
@@ -67,6 +68,9 @@ class GradientAttack:
     only_improving : bool
         Keep a step only for the examples whose objective it raises (Wu 2020, Algorithm 1).
         Without momentum or chance, the first step that fails an example is also its last.
+    draws : int
+        For a random model: passes whose gradients are summed in each step (EOT). An example
+        counts as fooled if it is so in all of them.
 
     Example
     -------
@@ -79,6 +83,9 @@ class GradientAttack:
     >>> result.fooled, result.linf["video"]
     (tensor([True]), tensor([0.0500]))
     """
+
+    _keeps_best = False
+    _uses_gradient = True
 
     def __init__(
         self,
@@ -96,6 +103,7 @@ class GradientAttack:
         bounds: Sequence[float] | Mapping[str, Sequence[float]] | None = None,
         stop_when_fooled: bool = False,
         only_improving: bool = False,
+        draws: int = 1,
     ) -> None:
         self.eps = eps
         self.steps = steps
@@ -110,6 +118,7 @@ class GradientAttack:
         self.bounds = bounds
         self.stop_when_fooled = stop_when_fooled
         self.only_improving = only_improving
+        self.draws = draws
         self._check_settings()
 
     def replace(self, **settings: Any) -> "GradientAttack":
@@ -130,7 +139,7 @@ class GradientAttack:
         ``lengths`` are relative, as in SpeechBrain. Padding is never changed, and a model
         with an argument named ``lengths``, ``wav_lens``, ``wav_len`` or ``lens`` gets them.
         """
-        if self.restarts > 1 or self.stop_when_fooled or self.only_improving:
+        if self.restarts > 1 or self.stop_when_fooled or self.only_improving or self._keeps_best:
             return self.run(model, inputs, labels, lengths).adversarial
         with self._set_up(model, inputs, labels, lengths) as (problem, budgets):
             points = self._ascent().last_point(problem, self._start(problem, budgets, None))
@@ -212,7 +221,17 @@ class GradientAttack:
         return min(1.0, 2.5 / self.steps)
 
     def _ascent(self) -> Ascent:
-        return Ascent(self.objective, self.steps, self.momentum, self.only_improving)
+        rules = self.only_improving, self.draws, self._keeps_best, self._uses_gradient
+        return Ascent(self.objective, self.steps, *rules)
+
+    def _walker(
+        self,
+        budget: Budget,
+        step_size: Tensor,
+        point: Tensor,
+        generators: Sequence[torch.Generator] | None,
+    ) -> Walker:
+        return Walker(budget, step_size, point, self.momentum)
 
     def _clean_candidates(self, problem: Problem, budgets: dict[str, Budget]) -> Candidates:
         logits = problem.goal.clean_logits
@@ -220,6 +239,8 @@ class GradientAttack:
         check_labels(problem.goal.labels, logits.shape[1])
         points = {name: budget.clean for name, budget in budgets.items()}
         fooled = self.objective.fooled(logits, problem.goal)
+        for _ in range(self.draws - 1):
+            fooled &= self.objective.fooled(problem.logits({}), problem.goal)
         return Candidates(points, fooled, logits.new_full(fooled.shape, -torch.inf))
 
     def _start(
@@ -237,11 +258,11 @@ class GradientAttack:
                 budget.eps * share if size is None else per_example(size, budget.clean, "step_size")
             )
             start = budget.random_point(generators) if self.random_start else budget.clean
-            walkers[name] = Walker(budget, step, start)
+            walkers[name] = self._walker(budget, step, start, generators)
         return walkers
 
     def _check_settings(self) -> None:
-        for name in ("steps", "restarts"):
+        for name in ("steps", "restarts", "draws"):
             count = getattr(self, name)
             if not isinstance(count, int) or count < 1:
                 raise AsvadvError(f"{name} must be a whole number of 1 or more, not {count!r}")

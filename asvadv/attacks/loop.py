@@ -7,34 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from asvadv.attacks.budget import Budget, along_batch, normalized
+from asvadv.attacks.budget import along_batch
 from asvadv.attacks.objectives import Objective
 from asvadv.attacks.problem import Problem
 from asvadv.attacks.victim import check_labels
+from asvadv.attacks.walkers import Walker
 from asvadv.errors import AsvadvError
-
-
-@dataclass
-class Walker:
-    """One modality's way through its budget."""
-
-    budget: Budget
-    step_size: Tensor
-    point: Tensor
-    velocity: Tensor | None = None
-
-    def advance(self, gradient: Tensor, momentum: float) -> None:
-        if momentum:
-            gradient = normalized(self.budget.without_padding(gradient), 1)
-            if self.velocity is not None:
-                gradient = gradient + momentum * self.velocity
-            self.velocity = gradient
-        step = self.budget.steepest(gradient)
-        self.point = self.budget.project(self.point.addcmul(step, self.step_size))
-
-    def select(self, rows: Tensor) -> "Walker":
-        velocity = None if self.velocity is None else self.velocity[rows]
-        return Walker(self.budget.select(rows), self.step_size[rows], self.point[rows], velocity)
 
 
 @dataclass
@@ -44,6 +22,10 @@ class Candidates:
     points: dict[str, Tensor]
     fooled: Tensor
     value: Tensor
+
+    def select(self, rows: Tensor) -> "Candidates":
+        points = {name: point[rows] for name, point in self.points.items()}
+        return Candidates(points, self.fooled[rows], self.value[rows])
 
     def best_of(self, other: "Candidates") -> "Candidates":
         """Per example: a point that fools the model, then the higher objective."""
@@ -77,9 +59,7 @@ class Probe:
     gradients: list[Tensor]
 
     def select(self, rows: Tensor) -> "Probe":
-        points = {name: point[rows] for name, point in self.found.points.items()}
-        found = Candidates(points, self.found.fooled[rows], self.found.value[rows])
-        return Probe(found, [gradient[rows] for gradient in self.gradients])
+        return Probe(self.found.select(rows), [gradient[rows] for gradient in self.gradients])
 
     def unless_better(self, later: "Probe") -> "Probe":
         """Per example: ``later`` if its objective is higher, else this."""
@@ -97,8 +77,10 @@ class Ascent:
 
     objective: Objective
     steps: int
-    momentum: float
     only_improving: bool
+    draws: int
+    keeps_best: bool
+    uses_gradient: bool
 
     def last_point(self, problem: Problem, walkers: dict[str, Walker]) -> dict[str, Tensor]:
         """Take every step, and spend nothing on judging where it led."""
@@ -123,6 +105,7 @@ class Ascent:
         standing = ~settled.fooled if stop_when_fooled else torch.ones_like(settled.fooled)
         last = max(at)
         kept: Probe | None = None
+        best: Candidates | None = None
         for step in range(last + 1):
             if not standing.any():
                 yield from ((later, settled) for later in at if later >= step)
@@ -131,11 +114,14 @@ class Ascent:
                 problem = problem.select(standing)
                 walkers = {name: walker.select(standing) for name, walker in walkers.items()}
                 kept = kept.select(standing) if kept else None
+                best = best.select(standing) if best else None
                 rows, standing = rows[standing], standing[standing]
-            probe = self._probe(problem, walkers, step, step < last)
+            probe = self._probe(problem, walkers, step, step < last and self.uses_gradient)
             if self.only_improving:
                 probe = kept = kept.unless_better(probe) if kept else probe
             here = probe.found
+            if self.keeps_best:
+                here = best = best.best_of(here) if best else here
             if step in at:
                 yield step, settled.with_rows(rows, here, standing)
             if stop_when_fooled and (fallen := standing & here.fooled).any():
@@ -145,11 +131,24 @@ class Ascent:
                 self._advance(walkers, probe)
 
     def _advance(self, walkers: dict[str, Walker], probe: Probe) -> None:
-        for (name, walker), gradient in zip(walkers.items(), probe.gradients, strict=True):
+        gradients = probe.gradients or [torch.empty(0)] * len(walkers)
+        for (name, walker), gradient in zip(walkers.items(), gradients, strict=True):
             walker.point = probe.found.points[name]
-            walker.advance(gradient, self.momentum)
+            walker.advance(gradient, probe.found.value)
 
     def _probe(
+        self, problem: Problem, walkers: dict[str, Walker], step: int, needs_gradient: bool
+    ) -> Probe:
+        """The draws come in turn, so that they cost no memory. All of them must be fooled."""
+        total = self._draw(problem, walkers, step, needs_gradient)
+        for _ in range(self.draws - 1):
+            more = self._draw(problem, walkers, step, needs_gradient)
+            total.found.fooled &= more.found.fooled
+            total.found.value = total.found.value + more.found.value
+            total.gradients = list(map(torch.add, total.gradients, more.gradients))
+        return total
+
+    def _draw(
         self, problem: Problem, walkers: dict[str, Walker], step: int, needs_gradient: bool
     ) -> Probe:
         points = {name: walker.point for name, walker in walkers.items()}

@@ -1,8 +1,15 @@
 """The attacks of the literature, as settings of the gradient loop."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import torch
+from torch import Tensor
+
+from asvadv.attacks.budget import Budget
 from asvadv.attacks.gradient import Amounts, GradientAttack
+from asvadv.attacks.walkers import HalvingWalker, Walker
+from asvadv.errors import AsvadvError
 
 
 class FGSM(GradientAttack):
@@ -10,7 +17,6 @@ class FGSM(GradientAttack):
 
     Example
     -------
-    >>> import torch
     >>> FGSM(eps=0.5)(lambda x: x[:, 0] - x[:, 1], torch.zeros(1, 2), torch.tensor([1]))
     tensor([[-0.5000,  0.5000]])
     """
@@ -26,7 +32,6 @@ class BIM(GradientAttack):
 
     Example
     -------
-    >>> import torch
     >>> BIM(eps=0.5, steps=4)(lambda x: x.sum(1), torch.zeros(1, 2), torch.tensor([0]))
     tensor([[0.5000, 0.5000]])
     """
@@ -45,7 +50,6 @@ class PGD(GradientAttack):
 
     Example
     -------
-    >>> import torch
     >>> model, wavs = torch.nn.Linear(16000, 5), 0.1 * torch.randn(2, 16000)
     >>> adversarial = PGD(eps=0.002, steps=10)(model, wavs, torch.tensor([0, 3]))
     >>> bool((adversarial - wavs).abs().max() <= 0.002)
@@ -65,7 +69,6 @@ class MIFGSM(BIM):
 
     Example
     -------
-    >>> import torch
     >>> attack = MIFGSM(eps=0.5, steps=4, momentum=0.6)
     >>> attack(lambda x: x.sum(1), torch.zeros(1, 2), torch.tensor([1]))
     tensor([[-0.5000, -0.5000]])
@@ -75,3 +78,35 @@ class MIFGSM(BIM):
         self, eps: Amounts, steps: int = 10, *, momentum: float = 1.0, **options: Any
     ) -> None:
         super().__init__(eps, steps, momentum=momentum, **options)
+
+
+class APGD(GradientAttack):
+    """Steps that begin at ``2 * eps``, and halve when they stop gaining (Croce and Hein 2020).
+
+    Each example keeps the best point of its way. Shapes and options: ``GradientAttack``.
+
+    Example
+    -------
+    >>> peak = lambda x: -(x - 0.3).abs().sum(1)
+    >>> APGD(eps=1.0)(peak, torch.zeros(1, 1), torch.tensor([0])).round(decimals=1)
+    tensor([[0.3000]])
+    """
+
+    _keeps_best = True
+
+    def __init__(self, eps: Amounts, steps: int = 100, **options: Any) -> None:
+        super().__init__(eps, steps, **options)
+
+    def _default_relative_step(self) -> float:
+        return 2.0
+
+    def _walker(
+        self,
+        budget: Budget,
+        step_size: Tensor,
+        point: Tensor,
+        generators: Sequence[torch.Generator] | None,
+    ) -> Walker:
+        if self.momentum or self.only_improving:
+            raise AsvadvError("APGD has a rule of its own: no momentum, and no only_improving")
+        return HalvingWalker(budget, step_size, point, self.steps)

@@ -14,8 +14,12 @@ from asvadv.evaluation.outcomes import NO_DEFENSE
 from asvadv.metrics.curves import Floats
 from asvadv.models.clips import Clip
 
-SQUEEZING = "squeezing"
 _CURVE_POINTS = 100
+
+
+def defense_name(frr: float | None) -> str:
+    """Of the detector at its equal-error point, or at a false-rejection rate."""
+    return "squeezing" if frr is None else f"squeezing_frr{frr:g}"
 
 
 @torch.no_grad()
@@ -49,8 +53,8 @@ class Gates:
 
     def limits(self) -> dict[str, float]:
         """The most distance that passes, by the name of the defence."""
-        by_frr = {f"{SQUEEZING}_frr{rate:g}": at for rate, at in self.detector_by_frr.items()}
-        return {NO_DEFENSE: np.inf, SQUEEZING: self.detector, **by_frr}
+        by_frr = {defense_name(rate): at for rate, at in self.detector_by_frr.items()}
+        return {NO_DEFENSE: np.inf, defense_name(None): self.detector, **by_frr}
 
     def passes(self, scores: Floats, limit: float) -> np.ndarray:
         return (scores[:, 0] <= limit) & (scores[:, 1] > self.countermeasure)

@@ -17,10 +17,15 @@ from asvadv.defenses import ScoreDifferenceDetector
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.batches import single_eps
 from asvadv.evaluation.outcomes import LSB
+from asvadv.evaluation.targets import ENROLMENT, Sample
 from asvadv.metrics.curves import Floats
 
 # From test waveforms and enrolment embeddings to (trials,) scores, or several such.
 Scorer = Callable[[Tensor, Tensor], Tensor | tuple[Tensor, ...]]
+
+
+def trial_key(trial: Trial) -> str:
+    return f"{trial.test}~{trial.enrol}"
 
 
 class _Trials(nn.Module):
@@ -83,6 +88,17 @@ class TrialBench:
         """``(trials,)`` scores from the stored embeddings, which have norm 1."""
         vectors = {key: self.embeddings[key] for key in {key for t in trials for key in t[:2]}}
         return np.array([vectors[enrol] @ vectors[test] for enrol, test, _ in trials], dtype=float)
+
+    def sample(self, trial: Trial) -> Sample:
+        """A trial as the ensemble takes it."""
+        arrays = {
+            "audio": self.data.load_audio(trial.test),
+            ENROLMENT: self.embeddings[trial.enrol],
+        }
+        inputs = {
+            name: torch.tensor(each, device=self.device)[None] for name, each in arrays.items()
+        }
+        return Sample(trial_key(trial), inputs, int(trial.is_target))
 
     def scores(
         self, scorer: Scorer, trials: Sequence[Trial], adversary: Adversary | None = None

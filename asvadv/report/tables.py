@@ -53,7 +53,11 @@ def lay_out(runs: Runs) -> list[Table]:
         keys = (_column_key(column) for _, view in views for column in view["columns"])
         columns = list(dict.fromkeys(keys))
         first = views[0][1]
-        table = Table(title, first.get("note", ""), first.get("x"), _headings(columns))
+        given = {_column_key(c): c.get("heading") for _, view in views for c in view["columns"]}
+        headings = [
+            given[key] or made for key, made in zip(columns, _headings(columns), strict=True)
+        ]
+        table = Table(title, first.get("note", ""), first.get("x"), list(map(str, headings)))
         for path, view in views:
             table.lines += _lines(labels[path], view, runs[path].rows, columns)
         tables.append(table)

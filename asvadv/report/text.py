@@ -23,7 +23,7 @@ def as_text(runs: Runs) -> str:
         lines = [
             [system, *(found.get(n, "-") for n in names)] for system, found in verdicts.items()
         ]
-        blocks += ["Gradient-masking checks", _grid([["system", *names], *lines])]
+        blocks += ["Trust checks", _grid([["system", *names], *lines])]
     blocks += [
         f"Warning: {labels[path]}{warning}"
         for path, results in runs.items()

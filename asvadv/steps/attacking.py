@@ -1,12 +1,14 @@
 """The experiments that attack trained speaker classifiers."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
 
 from asvadv.attacks import GradientAttack
-from asvadv.data import DataDir
+from asvadv.data import DataDir, Utterance
+from asvadv.evaluation.ensemble import Limit
 from asvadv.evaluation.identification import Bench, Classifier, conditions
 from asvadv.evaluation.masking import check_masking, masking_warnings
 from asvadv.evaluation.outcomes import (
@@ -18,14 +20,16 @@ from asvadv.evaluation.outcomes import (
     write_outcomes,
 )
 from asvadv.evaluation.saved_audio import AudioSaver
+from asvadv.evaluation.targets import Guarded, Sample, Target
 from asvadv.experiment.jobs import Job
 from asvadv.report.results import Results
 from asvadv.steps.examples import save_example
 from asvadv.steps.preparing import prepared
 from asvadv.steps.runtime import choose_device
 from asvadv.steps.training import load_classifier
+from asvadv.steps.worst_cases import Auditor, Effort
 
-__all__ = ["listening_examples", "masking_checks", "transfer", "white_box"]
+__all__ = ["audit_classifier", "listening_examples", "masking_checks", "transfer", "white_box"]
 
 Attacks = Mapping[str, GradientAttack]
 
@@ -85,6 +89,27 @@ def masking_checks(
     indirect = Results.read(transferred).rows if transferred else []
     results.checks = check_masking(job.system, Results.read(direct).rows, indirect, left)
     results.warnings += masking_warnings(results.checks)
+    results.write(job.folder)
+
+
+def audit_classifier(
+    job: Job, eps: float, bounds: Sequence[float], ensemble: Effort, seed: int
+) -> None:
+    """The accuracy that the audit's ensemble leaves, under the name ``audit``."""
+    data, system, auditor = prepared(job, "test"), _system(job, job.system), Auditor(job, ensemble)
+
+    def load(utterance: Utterance) -> Sample:
+        wavs = torch.from_numpy(data.load_audio(utterance.id))[None].to(system.device)
+        return Sample(utterance.id, {"audio": wavs}, system.speakers.index(utterance.speaker))
+
+    target = Target(Guarded(system.model), seed=seed, bounds={"audio": bounds})
+    found = auditor.attack(job.system, target, list(data), load, [Limit(eps)])
+    for attack, count in Counter(each.fell_to for each in found if each.fell_to).items():
+        job.say(f"{count} utterance(s) fell to {attack}")
+    about = job.system, "audit", eps, auditor.ensemble.steps if auditor.ensemble else 0
+    outcomes = [Outcome(*about, f.key, f.right, f.survives, f.linf, f.l2, f.snr_db) for f in found]
+    results = _results(job, outcomes)
+    results.warnings += auditor.warnings
     results.write(job.folder)
 
 

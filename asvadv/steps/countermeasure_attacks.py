@@ -20,17 +20,21 @@ from asvadv.evaluation.countermeasure import (
     score_settings,
 )
 from asvadv.evaluation.countermeasure_rows import Summary, worst_cases
+from asvadv.evaluation.ensemble import Limit
 from asvadv.evaluation.outcomes import CLEAN, budget_warnings
 from asvadv.evaluation.saved_audio import AudioSaver
 from asvadv.evaluation.scoring import read_asv_rates
+from asvadv.evaluation.targets import Guarded, Sample, Target
 from asvadv.experiment.jobs import Job, job_settings
 from asvadv.files import write_text
+from asvadv.models.clips import BOUNDS
 from asvadv.report.results import Results
 from asvadv.steps.countermeasure_training import load_countermeasure
 from asvadv.steps.examples import save_example
 from asvadv.steps.features import load_front_end, open_store
 from asvadv.steps.preparing import prepared
 from asvadv.steps.runtime import choose_device
+from asvadv.steps.worst_cases import Auditor, Effort
 
 __all__ = ["attack_features", "attack_waveform", "listening_examples"]
 
@@ -39,18 +43,27 @@ Defenses = Mapping[str, nn.Module | None]
 
 
 def attack_features(
-    job: Job, attacks: Attacks, defenses: Defenses, batch_size: int, seed: int
+    job: Job, attacks: Attacks, defenses: Defenses, ensemble: Effort, batch_size: int, seed: int
 ) -> None:
-    """Attack the stored features, unaware and aware of each defence. ``eps`` is in dB."""
+    """Attack the stored features, unaware and aware of each defence. ``eps`` is in dB.
+
+    The ensemble then takes what has survived, aware of each defence, for the worst case.
+    """
     features = open_store(job.input("features"), "test")
-    _evaluate(job, features, attacks, defenses, batch_size, seed, save_audio=False)
+    _evaluate(job, features, attacks, defenses, ensemble, batch_size, seed, save_audio=False)
 
 
 def attack_waveform(
-    job: Job, attacks: Attacks, defenses: Defenses, batch_size: int, seed: int, save_audio: bool
+    job: Job,
+    attacks: Attacks,
+    defenses: Defenses,
+    ensemble: Effort,
+    batch_size: int,
+    seed: int,
+    save_audio: bool,
 ) -> None:
     """The same through the front end. ``eps`` is a share of the waveform's full scale."""
-    _evaluate(job, None, attacks, defenses, batch_size, seed, save_audio)
+    _evaluate(job, None, attacks, defenses, ensemble, batch_size, seed, save_audio)
 
 
 def listening_examples(job: Job, attack: GradientAttack, utterances: int, seed: int) -> None:
@@ -87,6 +100,7 @@ def _evaluate(
     features: FeatureStore | None,
     attacks: Attacks,
     defenses: Defenses,
+    ensemble: Effort,
     batch_size: int,
     seed: int,
     save_audio: bool,
@@ -99,14 +113,28 @@ def _evaluate(
     system = _system(job, from_waveform=features is None).to(device)
     filters = {name: each.to(device) for name, each in defenses.items() if each is not None}
     saver = AudioSaver(job.folder / "audio", data) if save_audio else None
+    auditor = Auditor(job, ensemble)
     batches = labelled_batches(data, features, batch_size, device, job.options.progress)
     found = score_settings(system, filters, chosen, batches, seed, saver)
     if saver:
         saver.finish()
-    found |= worst_cases(found, data)
+
+    def load(key: str) -> Sample:
+        [batch] = labelled_batches(DataDir([data[key]]), features, 1, device)
+        return Sample(key, {"audio": batch.inputs}, int(batch.labels))
+
+    for setting, worst in worst_cases(found, data).items():
+        victim = system.behind(filters[setting.defense]) if setting.defense in filters else system
+        bounds = BOUNDS if features is None else {}
+        target = Target(Guarded(victim), accepts=True, scored=True, seed=seed, bounds=bounds)
+        left = [key for key, s in worst.score.items() if data[key].label == CM_CLASSES[s > 0]]
+        name = f"{job.system}, defence {setting.defense}"
+        for each in auditor.attack(name, target, left, load, [Limit(setting.eps)]):
+            worst.score[each.key] = each.worse(worst.score[each.key])
+        found[setting] = worst
     _write_score_files(job, found, data)
 
-    summary = Summary(job.system, data, read_asv_rates(test))
+    summary = Summary(job.system, data, read_asv_rates(test), warnings=auditor.warnings)
     summary.add(found)
     trained = job_settings(job.input(f"train/{job.system}")).node
     for row in summary.rows:

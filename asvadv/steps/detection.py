@@ -13,7 +13,9 @@ from asvadv.corpora.trials import balanced_sample
 from asvadv.defenses import ParallelWaveGAN, ScoreDifferenceDetector
 from asvadv.defenses.detector import false_alarms
 from asvadv.errors import AsvadvError
-from asvadv.evaluation.outcomes import WORST_CASE, Row
+from asvadv.evaluation.ensemble import Limit
+from asvadv.evaluation.outcomes import LSB, WORST_CASE, Row
+from asvadv.evaluation.targets import Guarded, Target
 from asvadv.evaluation.trial_rows import Cell, histogram_chart, roc_chart, targets_among
 from asvadv.evaluation.verification import Adversary, TrialBench, Watched
 from asvadv.experiment.jobs import Job
@@ -27,6 +29,7 @@ from asvadv.steps.verification import (
     trial_bench,
     write_scores,
 )
+from asvadv.steps.worst_cases import Auditor, Effort
 
 __all__ = ["detect", "evade"]
 
@@ -90,6 +93,7 @@ def evade(
     penalty: float,
     safety: float,
     draws: int,
+    ensemble: Effort,
     eps_lsb: Sequence[int],
     max_trials: int | None,
     batch_size: int,
@@ -98,7 +102,8 @@ def evade(
     """How often each attacker both flips a right decision and goes undetected.
 
     The aware attacker aims at the share ``safety`` of the detector's threshold, over so many
-    ``draws`` of the transform. It is judged on a fresh draw, as the unaware one is.
+    ``draws`` of the transform. It is judged on a fresh draw, as the unaware one is. The
+    ensemble then takes the trials that neither got through, for the worst case.
     """
     verifier = trained_verifier(job)
     detector = _detector(job, verifier, transform)
@@ -135,8 +140,20 @@ def evade(
             rows.append(cell.share("undetected_success_pct", unseen, fpr=fpr))
             worst = replace(cell, attack=WORST_CASE)
             by_either[worst] = unseen | by_either.get(worst, False)
-    rows += [cell.share("undetected_success_pct", hit, fpr=fpr) for cell, hit in by_either.items()]
-    Results(rows=rows).write(job.folder)
+    auditor, system = (
+        Auditor(job, ensemble),
+        Guarded(verifier.encoder, None, detector.transform, threshold),
+    )
+    system.most_distance = limit
+    target = Target(system, gates=1, accepts=True, seed=seed)
+    for cell, hits in by_either.items():
+        left = [trial for trial, hit in zip(trials, hits, strict=True) if not hit]
+        name, budget = f"{job.system} + {job.detector}", Limit(cell.eps_lsb * LSB)
+        hits[~hits] = [
+            f.fooled for f in auditor.attack(name, target, left, bench.sample, [budget])
+        ] or False
+        rows.append(cell.share("undetected_success_pct", hits, fpr=fpr))
+    Results(rows=rows, warnings=auditor.warnings).write(job.folder)
 
 
 def _detector(

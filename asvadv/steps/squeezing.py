@@ -23,7 +23,7 @@ from asvadv.evaluation.outcomes import Row, figure_row, share_figure, spread_fig
 from asvadv.evaluation.squeezing import Gates, screened, trade_off_chart
 from asvadv.experiment.jobs import Job
 from asvadv.files import read_json, write_json
-from asvadv.metrics.curves import Floats
+from asvadv.metrics.curves import Floats, eer
 from asvadv.models.clips import Clip, frame_rate_of, with_mouths
 from asvadv.report.results import Results
 from asvadv.steps.audio_visual import check_budgets, each_pair
@@ -85,6 +85,11 @@ def detect_malicious(
         dev = np.concatenate([bonafide, voxceleb[system]])
         gates = Gates.set(screen, (bonafide, spoofs), dev, attacked[system], false_rejections)
         all_gates[system] = gates
+        if (rate := eer(attacked[system][:, 0], dev[:, 0])[0]) >= 0.5:
+            results.warnings.append(
+                f"Squeezing moves {system}'s posteriors no more for attacks than for genuine "
+                f"speech (development EER {100 * rate:.0f} %), so its detector is of no use."
+            )
         for rate in set(false_rejections) - gates.detector_by_frr.keys():
             note = f"{len(dev)} development utterances are too few for the rate {rate:g}."
             results.absorb(Results(warnings=[note]))

@@ -1,9 +1,11 @@
 """Embedding, scoring and attacking verification trials with no defence."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from urllib.parse import quote
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
@@ -13,9 +15,11 @@ from asvadv.corpora.trials import balanced_sample
 from asvadv.data import DataDir, FeatureStore, Trial
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.batches import attack_name
-from asvadv.evaluation.outcomes import LSB
+from asvadv.evaluation.ensemble import Limit
+from asvadv.evaluation.outcomes import LSB, WORST_CASE
+from asvadv.evaluation.targets import Guarded, Target
 from asvadv.evaluation.trial_rows import Cell, by_kind
-from asvadv.evaluation.verification import Adversary, TrialBench
+from asvadv.evaluation.verification import Adversary, TrialBench, trial_key
 from asvadv.experiment.jobs import Job
 from asvadv.files import read_json, write_json, write_text
 from asvadv.metrics.curves import Floats
@@ -24,6 +28,7 @@ from asvadv.report.results import Results
 from asvadv.steps.encoder_training import load_verifier
 from asvadv.steps.preparing import prepared
 from asvadv.steps.runtime import choose_device
+from asvadv.steps.worst_cases import Auditor, Effort
 
 __all__ = ["attack_trials", "score_trials"]
 
@@ -57,19 +62,37 @@ def attack_trials(
     job: Job,
     attack: GradientAttack,
     eps_lsb: Sequence[int],
+    ensemble: Effort,
     max_trials: int | None,
     batch_size: int,
     seed: int,
 ) -> None:
-    """The EER under ``attack`` at each budget, in steps of 16-bit audio."""
+    """The EER under ``attack`` at each budget, in steps of 16-bit audio; and the worst case."""
     verifier, bench = trained_verifier(job), trial_bench(job, "test", batch_size, seed)
     trials = balanced_sample(bench.data.trials, max_trials)
-    rows = []
-    for cell, variant in at_budgets(Cell(job.system), attack, eps_lsb).items():
-        [scores] = bench.scores(verifier, trials, Adversary(variant, verifier))
+    attacked = {
+        cell: bench.scores(verifier, trials, Adversary(variant, verifier))[0]
+        for cell, variant in at_budgets(Cell(job.system), attack, eps_lsb).items()
+    }
+    threshold, auditor = (
+        find_threshold(job.options.exp_dir, job.system) or 0.0,
+        Auditor(job, ensemble),
+    )
+    system = Guarded(verifier.encoder, threshold=threshold)
+    target = Target(system, accepts=True, scored=True, seed=seed)
+    limits = [Limit(cell.eps_lsb * LSB) for cell in attacked]
+    found = auditor.attack(job.system, target, trials, bench.sample, limits)
+    by_trial = {(each.key, each.eps): each for each in found}
+    for cell, scores in list(attacked.items()) if found else ():
+        worst = [
+            threshold + by_trial[trial_key(trial), cell.eps_lsb * LSB].worse(score - threshold)
+            for trial, score in zip(trials, scores, strict=True)
+        ]
+        attacked[replace(cell, attack=WORST_CASE)] = np.array(worst)
+    for cell, scores in attacked.items():
         write_scores(job, cell, trials, scores)
-        rows.append(cell.eer(scores, trials))
-    Results(rows=rows).write(job.folder)
+    rows = [cell.eer(scores, trials) for cell, scores in attacked.items()]
+    Results(rows=rows, warnings=auditor.warnings).write(job.folder)
 
 
 def at_budgets(
@@ -127,6 +150,12 @@ def trial_bench(job: Job, name: str, batch_size: int, seed: int) -> TrialBench:
 def read_threshold(folder: Path) -> float:
     """The verifier accepts scores above it."""
     return read_json(folder / _THRESHOLD_FILE, _THRESHOLD_FORMAT)["threshold"]
+
+
+def find_threshold(exp_dir: Path, system: str) -> float | None:
+    """A system's threshold, if a stage has set one."""
+    folders = (exp_dir / step / system for step in ("score", "score_av"))
+    return next((read_threshold(f) for f in folders if (f / _THRESHOLD_FILE).exists()), None)
 
 
 def write_scores(job: Job, cell: Cell, trials: Sequence[Trial], scores: Floats) -> None:

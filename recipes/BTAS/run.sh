@@ -4,7 +4,7 @@
 set -euo pipefail
 
 systems=        ## a quoted list from "lcnn lstm lcnn_fusion lstm_fusion" (default: all; with no video, the first two)
-verifiers_dir=  ## for stages 9 to 11: an experiment directory of the VoxCeleb1 recipe, run to its stage 11
+verifiers_dir=  ## for stages 9 to 12: an experiment directory of the VoxCeleb1 recipe, run to its stage 11
 
 # shellcheck source=egs_common/recipe.sh
 source "$(dirname "${BASH_SOURCE[0]}")/../../egs_common/recipe.sh" "$@"
@@ -67,14 +67,18 @@ if stage 9 "Take the verifiers from --verifiers-dir; with synthetic data, train 
   if [[ -n $verifiers_dir ]]; then link_experiment "$verifiers_dir" verifiers; fi
 fi
 
-with_verifiers() { if [[ -e $exp_dir/verifiers ]]; then step "$1"; else echo "$1: left out; see --verifiers-dir"; fi; }
+with_verifiers() { if [[ -e $exp_dir/verifiers ]]; then "$@"; else echo "${*: -1}: left out; see --verifiers-dir"; fi; }
 
 if stage 10 "Feature squeezing: thresholds, and Tables 6.1 to 6.3"; then
-  with_verifiers squeeze
+  with_verifiers step squeeze
 fi
 
 if stage 11 "Save the cascades for asvadv verify"; then
-  with_verifiers cascades
+  with_verifiers step cascades
+fi
+
+if stage 12 "The attacker who knows the whole cascade"; then
+  with_verifiers step_for_each "$systems" joint
 fi
 
 finish 7

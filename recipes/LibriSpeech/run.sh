@@ -64,4 +64,8 @@ if stage 9 "Audio examples"; then
   step_for_each "$systems" examples
 fi
 
+if stage 10 "The ensemble of asvadv audit, for the worst case of Table 1"; then
+  step_for_each "$systems" audit
+fi
+
 finish 3

@@ -162,7 +162,7 @@ def test_the_attack_matrix_is_whole(voxceleb):
     }
     assert len(cases) == 2 * (2 * 3 + 2) and all(len(r["runs"]) == 4 for r in rows)
     own = [r for r in rows if r["system"] == "opv" and r["condition"] == "white-box, both"]
-    assert len(own) == 4 * 6
+    assert len(own) == 4 * 7
     worst = [r["value"] for r in own if r["attack"] == "worst_case"]
     assert worst == sorted(worst) and worst[-1] == 100
     assert {(r["source"], r["system"]) for r in rows if "_held" in r["attack"]} == {("opv", "mv")}
@@ -206,6 +206,14 @@ def test_a_saved_cascade_judges_video_files_far_from_its_experiment(btas, tmp_pa
     about = {"defense": "squeezing", "condition": "VoxCeleb1"}
     reported = row(btas[2], "lstm_fusion", "genuine_accepted_pct", **about)["value"]
     assert 100 * np.mean(passed) == pytest.approx(reported, abs=1e-3)
+
+
+def test_the_joint_attack_beats_the_one_that_knows_the_verifier_alone(btas):
+    unaware, joint = (
+        [row(btas[2], s, "undetected_success_pct", attack=name)["value"] for s in COUNTERMEASURES]
+        for name in ("mifgsm10", "worst_case")
+    )
+    assert np.greater_equal(joint, unaware).all() and np.mean(joint) > np.mean(unaware) + 20
 
 
 def test_verifiers_that_changed_under_their_pairs_are_refused(btas, tmp_path):

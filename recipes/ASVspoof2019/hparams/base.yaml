@@ -103,6 +103,7 @@ systems:
   vgg_pgd10_at: {<<: *adversarial, model: !ref <vgg>, start_from: vgg_standard}
   senet34_pgd10_at: {<<: *adversarial, model: !ref <senet34>, start_from: senet34_standard}
 
+ensemble: {steps: 100, restarts: 1, rivals: 3, queries: 1000, draws: 8}  # that of asvadv audit; null leaves it out
 test_batch_size: 32
 save_audio: false  # keep the waveform attack's audio as Kaldi data dirs
 
@@ -140,12 +141,14 @@ train: !name:asvadv.steps.countermeasure_training.train_countermeasure
 feature_attacks: !name:asvadv.steps.countermeasure_attacks.attack_features
   attacks: {pgd: !ref <algorithm1>, mifgsm: !ref <stronger>}
   defenses: !ref <filters>
+  ensemble: !ref <ensemble>
   batch_size: !ref <test_batch_size>
   seed: !ref <seed>
 
 waveform_attacks: !name:asvadv.steps.countermeasure_attacks.attack_waveform
   attacks: {wave: !ref <wave>}
   defenses: !ref <filters>
+  ensemble: !ref <ensemble>
   save_audio: !ref <save_audio>
   batch_size: !ref <test_batch_size>
   seed: !ref <seed>
@@ -164,7 +167,7 @@ report: !name:asvadv.steps.reporting.write_report
       note: >-
         pgd10 is the paper's Algorithm 1, and mifgsm20 a stronger attack. Both are made against the
         bare model; their _aware forms know the filter too. worst_case takes each utterance's most
-        misleading score of the line. The paper's figures are Wu 2020's, for all of LA train and
+        misleading score, under the line's attacks and the ensemble of asvadv audit. The paper's figures are Wu 2020's, for all of LA train and
         dev, where nine utterances in ten are spoofs.
       rows: {metric: accuracy_pct, adversarially_trained: false}
       paper:

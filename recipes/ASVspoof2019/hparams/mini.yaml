@@ -18,3 +18,4 @@ optimizer: !name:asvadv.brains.Muon
   lr: !ref <lr>
 lr_scheduler: !name:torch.optim.lr_scheduler.CosineAnnealingLR
   T_max: !ref <epochs>
+ensemble: {steps: 4, restarts: 0, queries: 4}

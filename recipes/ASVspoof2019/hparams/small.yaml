@@ -20,3 +20,4 @@ optimizer: !name:asvadv.brains.Muon  # it needs far fewer steps than Adam
 lr_scheduler: !name:torch.optim.lr_scheduler.CosineAnnealingLR
   T_max: !ref <epochs>
 test_batch_size: 4
+ensemble: {steps: 30, restarts: 0, queries: 20}

@@ -54,6 +54,9 @@ squeezers:
   audio: !new:asvadv.defenses.MedianFilter {size: 3}  # samples
   video: !new:asvadv.defenses.MedianFilter {size: [1, 1, 3, 3]}  # within each frame and colour
 false_rejections: [0.05, 0.01]  # thresholds beside the equal-error one
+mifgsm: !new:asvadv.attacks.MIFGSM {eps: 0, steps: 10, momentum: 0.6}  # at each of eps
+eps: [0.1, 0.025, 0.005]
+ensemble: {steps: 100, restarts: 1, rivals: 3, queries: 1000, draws: 8}  # that of asvadv audit; null leaves it out
 max_genuine: 1000  # of each corpus, in dev and in test
 
 # ---- The steps that run.sh calls
@@ -122,8 +125,8 @@ squeeze: !name:asvadv.steps.squeezing.detect_malicious
   seen: [xvector, mv]
   seen_attack: !new:asvadv.attacks.PGD {eps: 0.025, steps: 10, relative_step: 0.1}
   transfers: [[mv, opv], [opv, mv], [opv, opv]]  # source and target; the last is past the thesis
-  attack: !new:asvadv.attacks.MIFGSM {eps: 0, steps: 10, momentum: 0.6}  # at each of eps
-  eps: [0.1, 0.025, 0.005]
+  attack: !ref <mifgsm>
+  eps: !ref <eps>
   modalities: [both, video]  # the thesis measures both, and suspects that video alone gets past
   false_rejections: !ref <false_rejections>
   max_genuine: !ref <max_genuine>
@@ -131,6 +134,16 @@ squeeze: !name:asvadv.steps.squeezing.detect_malicious
 
 cascades: !name:asvadv.steps.cascades.save_cascades
   verifiers: [opv, mv, xvector]
+
+# Past the thesis: an attack that must pass detector, countermeasure and verifier together.
+joint: !name:asvadv.steps.joint_attack.attack_cascade
+  verifier: opv
+  frr: null  # the detector's equal-error threshold, or one of false_rejections
+  unaware: !ref <mifgsm>
+  eps: !ref <eps>
+  ensemble: !ref <ensemble>
+  max_set_size: 100  # of the pairs in each set
+  seed: !ref <seed>
 
 report: !name:asvadv.steps.reporting.write_report
   title: Audio-visual countermeasures, and the malicious-sample detector
@@ -209,3 +222,9 @@ report: !name:asvadv.steps.reporting.write_report
         lstm_fusion + squeezing: {BTAS: 65, VoxCeleb1: 67.8}
         lcnn_fusion: {BTAS: 99.3, VoxCeleb1: 97.1}
         lcnn_fusion + squeezing: {BTAS: 78, VoxCeleb1: 61}
+    - step: joint
+      title: Impostors who pass the whole cascade (%)
+      note: >-
+        Of all the attacked pairs. mifgsm10 is white-box on the verifier, and knows nothing of the other two
+        gates. worst_case adds the ensemble of asvadv audit, which goes through all three.
+      rows: {}

@@ -29,3 +29,5 @@ systems:
   lstm_fusion: {synchrony_weight: 3.0}
 false_rejections: [0.05]
 timing: {utterances: 32}
+ensemble: {steps: 10, restarts: 0, queries: 0}
+joint: {eps: [0.025], max_set_size: 2}

@@ -19,3 +19,5 @@ lr: 0.002
 lr_scheduler: !name:torch.optim.lr_scheduler.CosineAnnealingLR
   T_max: !ref <epochs>
 max_genuine: 200
+ensemble: {steps: 20, restarts: 0, queries: 20}
+joint: {max_set_size: 2}

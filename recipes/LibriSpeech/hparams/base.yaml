@@ -95,6 +95,7 @@ fs: !new:asvadv.attacks.PGD
   relative_step: !ref <relative_step>
   bounds: !ref <bounds>
   objective: !ref <scattering>
+ensemble: {steps: 100, restarts: 1, rivals: 3, queries: 1000, draws: 8}  # that of asvadv audit; null leaves it out
 test_batch_size: 16
 sweep_steps: 100
 save_audio: false  # keep Table 1's adversarial audio as Kaldi data dirs
@@ -176,14 +177,21 @@ examples: !name:asvadv.steps.attacking.listening_examples
   utterances: 1
   seed: !ref <seed>
 
+audit: !name:asvadv.steps.attacking.audit_classifier
+  eps: !ref <eps>
+  bounds: !ref <bounds>
+  ensemble: !ref <ensemble>
+  seed: !ref <seed>
+
 report: !name:asvadv.steps.reporting.write_report
   title: Hybrid adversarial training for speaker identification
   eps: !ref <eps>
   sections:
-    - step: white_box
+    - step: [white_box, audit]
       title: !ref "Table 1. Accuracy (%) under untargeted white-box attacks at eps <eps>"
       note: >-
-        An utterance counts as fooled if any step of the attack fools the system. worst_case is
+        An utterance counts as fooled if any step of the attack fools the system. audit is the
+        ensemble of asvadv audit. worst_case is
         the share that survives every attack of this report within this budget. The paper's figures
         are Pal 2021's, for the 251 speakers of train-clean-100, 200 epochs and eps 0.002.
       worst_case: true

@@ -20,6 +20,7 @@ lr_scheduler: !name:torch.optim.lr_scheduler.PolynomialLR
   total_iters: !ref <epochs>
   power: 0.7
 
+ensemble: {steps: 10, restarts: 0, rivals: 1, queries: 20}
 test_batch_size: 20
 sweep_steps: 20
 budget_sweep:

@@ -67,6 +67,7 @@ bim: !new:asvadv.attacks.BIM
   steps: 5
   objective: !new:asvadv.attacks.TrialScore
   bounds: [-1.0, 0.999969482421875]  # 32767 / 32768
+ensemble: {steps: 100, restarts: 1, rivals: 3, queries: 1000, draws: 8}  # that of asvadv audit; null leaves it out
 max_attacked_trials: null
 test_batch_size: 8  # trials of one test utterance
 
@@ -134,6 +135,7 @@ score: !name:asvadv.steps.verification.score_trials
 attack: !name:asvadv.steps.verification.attack_trials
   attack: !ref <bim>
   eps_lsb: !ref <eps_lsb>
+  ensemble: !ref <ensemble>
   max_trials: !ref <max_attacked_trials>
   batch_size: !ref <test_batch_size>
   seed: !ref <seed>
@@ -177,6 +179,7 @@ evade: !name:asvadv.steps.detection.evade
   penalty: 1.0
   safety: 0.7  # of the detector's threshold
   draws: 1  # of a random transform in each step
+  ensemble: !ref <ensemble>
   eps_lsb: !ref <evade_eps_lsb>
   max_trials: 2000
   batch_size: !ref <test_batch_size>
@@ -206,6 +209,7 @@ attack_av: !name:asvadv.steps.audio_visual.attack_pairs
     pgd20: !new:asvadv.attacks.PGD {eps: 0, steps: 20, relative_step: 0.05}
     mifgsm10: !new:asvadv.attacks.MIFGSM {eps: 0, steps: 10, momentum: 0.6}
     mifgsm10_decay1: !new:asvadv.attacks.MIFGSM {eps: 0, steps: 10, momentum: 1.0}
+    apgd10: !new:asvadv.attacks.APGD {eps: 0, steps: 10}  # past the thesis
   eps: [0.001, 0.005, 0.025, 0.1]  # L-inf: audio has full scale 1, and video runs from 0 to 1
   modalities: [audio, video, both]
   max_set_size: null  # attacks only so many pairs of each set
@@ -218,6 +222,7 @@ report: !name:asvadv.steps.reporting.write_report
       title: Table 1. EER (%) with no defence, and on each transform's output, under BIM
       note: >-
         A budget of 20/32768 is 20 steps of 16-bit audio. The attacker does not know the transform.
+        worst_case takes each trial's most misleading score, under BIM and the ensemble of asvadv audit.
         The paper's figures are Wu 2022's, for VoxCeleb1's 37,720 trials and a ResNet trained on VoxCeleb2.
       rows: {metric: eer_pct}
       paper:
@@ -271,7 +276,8 @@ report: !name:asvadv.steps.reporting.write_report
       title: Attacks that both succeed and go undetected (%), unaware and aware of the detector
       note: >-
         Of trials that the verifier gets right when clean. Success is a wrong decision at the
-        threshold of the development EER. worst_case counts a trial that either attacker gets through.
+        threshold of the development EER. worst_case counts a trial that either attacker gets through,
+        or the ensemble of asvadv audit.
       rows: {metric: undetected_success_pct}
     - step: train_vocoder
       title: The vocoders' STFT loss on development speakers

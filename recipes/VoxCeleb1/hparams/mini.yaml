@@ -25,6 +25,7 @@ lr_scheduler: !name:torch.optim.lr_scheduler.CosineAnnealingLR
 
 gl_iterations: 10
 max_attacked_trials: 20
+ensemble: {steps: 4, restarts: 0, queries: 4, draws: 1}
 vocoder_epochs: 3
 train_vocoder:
   vocoder:

@@ -26,6 +26,7 @@ lr_scheduler: !name:torch.optim.lr_scheduler.CosineAnnealingLR
   T_max: !ref <epochs>
 
 max_attacked_trials: 120
+ensemble: {steps: 30, restarts: 0, queries: 100, draws: 2}
 vocoder_epochs: 10
 train_vocoder:
   vocoder:

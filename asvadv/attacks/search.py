@@ -1,0 +1,112 @@
+"""A black-box attack: the loop with a step rule that needs no gradient."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from asvadv.attacks.budget import Budget
+from asvadv.attacks.gradient import Amounts, GradientAttack
+from asvadv.attacks.walkers import Walker
+
+# In cycles a sample: 60 Hz to 8 kHz at 16 kHz.
+_LOWEST_FREQUENCY, _HIGHEST_FREQUENCY = 60 / 16000, 0.5
+_LEAST_SHARE = 0.005
+_WHOLE_QUERIES_SHARE = 0.05
+
+
+class BurstSearch(GradientAttack):
+    """Random search that sees the model's scores alone, after Square Attack (Andriushchenko 2020).
+
+    Each query changes a stretch of the perturbation, and is kept if the objective rises.
+    Stretches shrink as the queries run out. In a ``(batch, samples)`` waveform a stretch becomes
+    a tone, a band of noise, a copy of the speech, a constant, or its own negative, always at the
+    budget's edge. In other shapes a box becomes a constant. Options: ``GradientAttack``.
+
+    Example
+    -------
+    >>> rounding = lambda wavs: (100 * wavs).round().mean(1) + 0.5
+    >>> attack = BurstSearch(eps=0.01, queries=200, stop_when_fooled=True)
+    >>> attack.run(rounding, torch.zeros(1, 400), torch.tensor([1])).fooled
+    tensor([True])
+    """
+
+    _uses_gradient = False
+
+    def __init__(self, eps: Amounts, queries: int = 1000, **options: Any) -> None:
+        super().__init__(eps, queries, only_improving=True, **options)
+
+    def _walker(
+        self,
+        budget: Budget,
+        step_size: Tensor,
+        point: Tensor,
+        generators: Sequence[torch.Generator] | None,
+    ) -> Walker:
+        sources = generators or [torch.default_generator] * len(point)
+        seeds = [torch.randint(2**31, (), generator=source) for source in sources]
+        randoms = [np.random.default_rng(int(seed)) for seed in seeds]
+        return _BurstWalker(budget, step_size, point, self.steps, randoms)
+
+
+class _BurstWalker(Walker):
+    def __init__(
+        self,
+        budget: Budget,
+        step_size: Tensor,
+        point: Tensor,
+        queries: int,
+        randoms: Sequence[np.random.Generator],
+    ) -> None:
+        super().__init__(budget, step_size, point)
+        self._queries, self._asked, self._randoms = queries, 0, randoms
+        self._numbers = torch.arange(len(point), device=point.device)
+
+    def advance(self, gradient: Tensor, value: Tensor) -> None:
+        budget, progress = self.budget, self._asked / self._queries
+        change = (self.point - budget.clean).cpu().numpy()
+        clean, sizes = budget.clean.cpu().numpy(), budget.eps.flatten().tolist()
+        counts = [None] * len(change) if budget.counts is None else budget.counts.tolist()
+        for row, (number, count) in enumerate(zip(self._numbers.tolist(), counts, strict=True)):
+            own, random = change[row, :count], self._randoms[number]
+            level = sizes[row] / (math.sqrt(own.size) if budget.norm == "l2" else 1)
+            box = _box(own.shape, progress, random)
+            if own.ndim == 1:
+                own[box] = level * _burst(clean[row][box], own[box], random)
+            else:
+                own[box] = level if random.random() < 0.5 else -level
+        self.point = budget.project(budget.clean + torch.from_numpy(change).to(self.point.device))
+        self._asked += 1
+
+
+def _box(shape: Sequence[int], progress: float, random: np.random.Generator) -> tuple[slice, ...]:
+    """The first queries span all of the time axis, to find the kind of change that works."""
+    box = []
+    for axis, size in enumerate(shape):
+        share = _LEAST_SHARE ** ((1 + progress) * random.random() / 2 + progress / 4)
+        whole = axis == 0 and progress < _WHOLE_QUERIES_SHARE
+        width = size if whole else max(1, round(share * size))
+        first = int(random.integers(size - width + 1))
+        box.append(slice(first, first + width))
+    return tuple(box)
+
+
+def _burst(clean: NDArray[Any], change: NDArray[Any], random: np.random.Generator) -> NDArray[Any]:
+    """The signs that take the place of a stretch of the change."""
+    kind, sign = random.integers(6), 1 if random.random() < 0.5 else -1
+    frequency = _LOWEST_FREQUENCY * (_HIGHEST_FREQUENCY / _LOWEST_FREQUENCY) ** random.random()
+    if kind == 0 and change.any():
+        return -np.sign(change)
+    if kind == 1:
+        return np.full(len(clean), sign)
+    if kind == 2:
+        return sign * np.sign(clean)
+    # A band of noise is a tone whose phase drifts.
+    drift = 0 if kind == 3 else random.standard_normal(len(clean), np.float32).cumsum()
+    cycles = frequency * np.arange(len(clean)) + random.random()
+    cycles = cycles + drift * random.uniform(0.02, 0.2) * math.sqrt(frequency)
+    return np.where(cycles - np.floor(cycles) < 0.5, 1, -1)

@@ -1,0 +1,115 @@
+"""``asvadv audit``."""
+
+import argparse
+import contextlib
+import json
+import sys
+from pathlib import Path
+
+from asvadv.cli.failure import REFUSED
+from asvadv.errors import AsvadvError
+
+_TRANSFORMS = (
+    "median, mean, gaussian, gl_lin, gl_mel, gl_coarse, "
+    "pwg=PATH, hifigan=SOURCE or FILE.py:FUNCTION"
+)
+_OWN = ("run", "model", "data", "json", "fail_under")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.description = (
+        "Attack a model with an ensemble, and report the accuracy that survives every attack. "
+        "The same command goes on with an audit that was interrupted."
+    )
+    add = parser.add_argument
+    add(
+        "--task",
+        required=True,
+        choices=("sid", "cm", "asv"),
+        help="speaker identification (logits), a countermeasure (a score, or two logits with "
+        "bona fide second), or verification (embeddings)",
+    )
+    add(
+        "--model",
+        required=True,
+        help="FILE.py:FUNCTION or MODULE:FUNCTION that returns a module for (batch, samples) at "
+        "16 kHz; an experiment directory; a saved cascade; or a SpeechBrain folder or hub id",
+    )
+    add(
+        "--data",
+        required=True,
+        type=Path,
+        metavar="DIR",
+        help="a data dir, or a folder of speakers",
+    )
+    add("--out", required=True, type=Path, metavar="DIR", help="gets the report and the audio")
+    budget = parser.add_mutually_exclusive_group(required=True).add_argument
+    several = {"nargs": "+", "action": "extend", "type": _numbers}
+    budget("--eps", **several, help="L-inf budgets, as in 0.002 or 20/32768; full scale is 1")  # type: ignore[arg-type]
+    budget("--snr", **several, dest="snr_db", metavar="DB", help="least signal-to-noise ratios")  # type: ignore[arg-type]
+    add("--system", metavar="NAME", help="which system of an experiment directory")
+    add("--labels", type=Path, metavar="FILE", help="sid: the speakers in the model's order")
+    add("--threshold", type=float, help="cm, asv: accept above it (default: set at the clean EER)")
+    add("--dev", type=Path, metavar="DIR", help="other clean data, on which thresholds are set")
+    add(
+        "--defense",
+        dest="defenses",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help=f"put in front of the model, as often as you like: {_TRANSFORMS}",
+    )
+    add("--detector", metavar="NAME", help="flag inputs whose score this transform moves far")
+    add(
+        "--fpr", type=float, default=0.05, help="the detector's false-positive rate (default: 0.05)"
+    )
+    add("--max-samples", type=int, metavar="N", help="audit so many, with the classes in turn")
+    add("--max-seconds", type=float, metavar="S", help="cut each utterance to this length")
+    add("--quick", action="store_true", help="weaker attacks, for a first look")
+    add(
+        "--fail-under",
+        type=float,
+        metavar="PCT",
+        help=f"exit with {REFUSED} if the worst-case accuracy at any budget is below this",
+    )
+    add("--seed", type=int, default=0)
+    add("--device", default="auto", help="such as cpu or cuda:1 (default: a GPU if there is one)")
+    add("--allow-pipes", action="store_true", help="run the shell commands in wav.scp")
+    add("--json", action="store_true", help="print results.json")
+    parser.set_defaults(run=_audit)
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        parts = (part.partition("/") for part in text.replace(",", " ").split())
+        return [float(above) / float(below if slash else 1) for above, slash, below in parts]
+    except (ValueError, ZeroDivisionError):
+        raise argparse.ArgumentTypeError(f"'{text}' is not a number or a fraction") from None
+
+
+def _audit(arguments: argparse.Namespace) -> int:
+    least = arguments.fail_under
+    if least is not None and not 0 <= least <= 100:
+        raise AsvadvError(f"--fail-under is a percentage from 0 to 100, not {least:g}")
+
+    from asvadv.audit import audit
+    from asvadv.evaluation.outcomes import ACCURACY, WORST_CASE
+    from asvadv.report.results import Results
+    from asvadv.report.text import as_text
+
+    options = {name: value for name, value in vars(arguments).items() if name not in _OWN}
+    for name in "eps", "snr_db":
+        options[name] = [number for numbers in options[name] or [] for number in numbers]
+    with contextlib.redirect_stdout(sys.stderr):  # the user's model may print
+        results = audit(arguments.model, arguments.data, **options)
+    if arguments.json:
+        print(json.dumps(results, indent=1))
+    else:
+        print(as_text({arguments.out: Results.read(arguments.out)}))
+        print(f"Report: {arguments.out / 'report.html'}")
+    headline = (r for r in results["rows"] if (r["attack"], r["metric"]) == (WORST_CASE, ACCURACY))
+    worst = min(row["value"] for row in headline)
+    if least is not None and worst < least:
+        print(f"asvadv: worst-case accuracy {worst:g} % is below {least:g} %", file=sys.stderr)
+        return REFUSED
+    return 0

@@ -1,0 +1,194 @@
+import json
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+import torch
+from hyperpyyaml import load_hyperpyyaml
+from speechbrain.dataio.encoder import CategoricalEncoder
+from speechbrain.inference.classifiers import EncoderClassifier
+
+from asvadv import AsvadvError
+from asvadv.audit.items import read_labels
+from asvadv.cli.main import main
+from asvadv.data import DataDir, write_audio
+
+MODEL = """
+import os, time, torch
+
+class Mean(torch.nn.Module):
+    def forward(self, wavs):
+        time.sleep(float(os.environ.get("PAUSE", 0)))
+        return {gain} * wavs.mean(1, keepdim=True) * torch.tensor([-1.0, 1.0])
+
+def load():
+    print("loading")
+    return Mean()
+
+def broken():
+    return torch.nn.Linear(7, 2)
+"""
+LEVELS = {"ann <b>": [-0.01, -0.03, -0.05], "böb": [0.01, 0.03, 0.05]}
+
+
+@pytest.fixture
+def call(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "my_model.py").write_text(MODEL.format(gain=100))
+    for speaker, levels in LEVELS.items():
+        for number, level in enumerate(levels):
+            samples = torch.full([100 + number + 10 * len(speaker)], level).numpy()
+            write_audio(tmp_path / "my speakers" / speaker / f"{number}.wav", samples)
+    model, data = ["--model", "my_model.py:load"], ["--data", "my speakers"]
+    return ["audit", "--task", "sid", *model, *data, "--out", "out é", "--quick", "--eps", "0.02"]
+
+
+def worst(results):
+    return [row["value"] for row in results["rows"] if row["attack"] == "worst_case"]
+
+
+def test_json_alone_and_the_gate(call, capsys, tmp_path):
+    assert main([*call, "4/100,0.06", "--json", "--model", "my_model:load"]) == 0
+    output = capsys.readouterr()
+    assert worst(json.loads(output.out)) == pytest.approx([66.6667, 33.3333, 0])
+    assert "6/6 [" in output.err and "<b>" not in (tmp_path / "out é/report.html").read_text()
+    assert [main([*call, "--fail-under", least]) for least in ("66", "67")] == [0, 3]
+    assert "66.6667 % is below 67 %" in capsys.readouterr().err
+    assert main(["report", "out é"]) == 0 and "worst case, eps 0.02" in capsys.readouterr().out
+
+
+def test_a_killed_audit_goes_on_to_the_same_results(call, tmp_path, monkeypatch, capsys):
+    assert main([*call, "--out", "whole"]) == 0
+    monkeypatch.setenv("PAUSE", "0.003")
+    journal = tmp_path / "out é/findings.jsonl"
+    with subprocess.Popen([sys.executable, "-m", "asvadv", *call]) as process:
+        while process.poll() is None and not (
+            journal.exists() and journal.read_text().count("\n") > 1
+        ):
+            time.sleep(0.01)
+        process.send_signal(signal.SIGSTOP)
+        try:
+            assert main(call) == 1 and "another audit is using" in capsys.readouterr().err
+        finally:
+            process.kill()
+    done = journal.read_text().count("\n")
+    journal.write_text(journal.read_text() + '[{"key": "b')
+    assert 1 < done < 6 and main(call) == 0 and f" {done}/6 [00:00<" in capsys.readouterr().err
+    whole, resumed = ((tmp_path / name / "results.json").read_text() for name in ("whole", "out é"))
+    assert whole == resumed and not (tmp_path / "out é/superseded").exists()
+
+
+def test_another_model_is_audited_anew_and_nothing_is_lost(call, tmp_path, audited):
+    out = tmp_path / "out"
+    found = [
+        audited(
+            lambda wavs, shift=shift: 100 * wavs.mean(1) + shift,
+            "my speakers",
+            out=out,
+            eps=0.02,
+            quick=True,
+        )
+        for shift in (0, 2.5)
+    ]
+    assert found[0].value("none") == 100 > found[1].value("none")
+    assert json.loads((out / "superseded/1/results.json").read_text()) == found[0]
+    (out / "audit.json").unlink()
+    with pytest.raises(AsvadvError, match=r"results\.json: is there, and no audit made it"):
+        audited("my_model.py:load", "my speakers", out=out, eps=0.02)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ("--model my_model.py:laod", "did you mean 'load'"),
+        ("--model my_model.py", "name a function"),
+        ("--model gone.py:load", "gone.py: no such file"),
+        ("--model my_model.py:broken", "the model fails on 'ann_<b>-0': RuntimeError"),
+        ("--task cm", "has no label"),
+        ("--eps 20", "20/32768"),
+        ("--defense medain", "did you mean 'median'"),
+        ("--detector median", "6 trials are too few"),
+        ("--threshold 0.5", "for cm and asv alone"),
+        ("--system hat10", "--model is none"),
+        ("--device abacus", "cannot be used"),
+    ],
+)
+def test_a_failure_is_one_line(call, capsys, options, cause):
+    assert main([*call, *options.split()]) == 1
+    [line] = capsys.readouterr().err.replace("loading\n", "").splitlines()
+    assert cause in line
+
+
+def test_a_countermeasures_folders_name_the_classes(call, tmp_path, audited):
+    for speaker, name in zip(LEVELS, ["fake", "Bona-fide"], strict=True):
+        (tmp_path / "my speakers" / speaker).rename(tmp_path / "my speakers" / name)
+    found = audited("my_model.py:load", "my speakers", "cm", eps=0.04, max_samples=4, quick=True)
+    assert found.value("none") == 100 and found.row(metric="spoof_accepted_pct")["n"] == 2
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "bob\nann",
+        "\ufeff# mine\r\nann 1\r\n\r\nbob\t0\r\n",
+        'speaker,class\n"bob",0\nann;1',
+        "'bob' => 0\n'ann' => 1\n================\n'starting_index' => 0\n",
+    ],
+)
+def test_labels_as_people_save_them(tmp_path, text):
+    (tmp_path / "labels").write_text(text)
+    assert read_labels(tmp_path / "labels") == ["bob", "ann"]
+
+
+def test_labels_give_the_order_and_a_bad_line_is_named(call, tmp_path, audited):
+    (tmp_path / "labels").write_text("böb\nann_<b>\n")
+    assert audited("my_model.py:load", "my speakers", eps=0.02, labels="labels").value("none") == 0
+    (tmp_path / "labels").write_text("böb 0\nann 0\n")
+    with pytest.raises(AsvadvError, match="labels:2: 'ann' or its number is there twice"):
+        read_labels(tmp_path / "labels")
+
+
+HYPERPARAMS = """
+compute_features: !new:speechbrain.lobes.features.Fbank {n_mels: 20}
+mean_var_norm: !new:speechbrain.processing.features.InputNormalization {norm_type: sentence, std_norm: false}
+embedding_model: !new:speechbrain.lobes.models.ECAPA_TDNN.ECAPA_TDNN
+  {input_size: 20, channels: [16, 16, 16, 16, 48], lin_neurons: 8, attention_channels: 8, se_channels: 8}
+classifier: !new:speechbrain.lobes.models.ECAPA_TDNN.Classifier {input_size: 8, out_neurons: 3}
+label_encoder: !new:speechbrain.dataio.encoder.CategoricalEncoder
+modules:
+  compute_features: !ref <compute_features>
+  mean_var_norm: !ref <mean_var_norm>
+  embedding_model: !ref <embedding_model>
+  classifier: !ref <classifier>
+pretrainer: !new:speechbrain.utils.parameter_transfer.Pretrainer
+  loadables:
+    embedding_model: !ref <embedding_model>
+    classifier: !ref <classifier>
+    label_encoder: !ref <label_encoder>
+"""
+
+
+def test_a_speechbrain_folder_gives_speechbrains_own_answers(data_dir, tmp_path, audited):
+    (tmp_path / "hyperparams.yaml").write_text(HYPERPARAMS)
+    parts, labels = load_hyperpyyaml(HYPERPARAMS), CategoricalEncoder()
+    for name in "embedding_model", "classifier":
+        torch.save(parts[name].state_dict(), tmp_path / f"{name}.ckpt")
+    labels.update_from_iterable(["cy", "bob", "ann"])
+    labels.save(tmp_path / "label_encoder.ckpt")
+    found = audited(tmp_path, data_dir, eps=0.01, max_samples=2, max_seconds=0.2, quick=True)
+    theirs, saved = (
+        EncoderClassifier.from_hparams(str(tmp_path)),
+        DataDir.read(found.out / "adversarial/eps0.01"),
+    )
+    for line in (found.out / "findings.jsonl").read_text().splitlines():
+        for finding in json.loads(line):
+            scores = theirs.classify_batch(
+                torch.from_numpy(saved.load_audio(finding["key"]))[None]
+            )[0][0]
+            assert finding["score"] == pytest.approx(scores[1] - scores[0], abs=1e-5)
+            assert finding["label"] == labels.lab2ind[saved[finding["key"]].speaker]
+    found = audited(tmp_path, data_dir, "asv", eps=0.01, max_samples=2, max_seconds=0.2, quick=True)
+    assert found["data"].startswith("2 trials of data dir, drawn at random")
