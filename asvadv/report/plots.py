@@ -94,7 +94,9 @@ def _draw_bars(axes: Axes, every: Series) -> None:
         whiskers: dict[str, Any] = {"yerr": series.get("std"), "error_kw": {"linewidth": 0.6}}
         axes.bar(centres, series["y"], width, color=colour, label=series["name"], **whiskers)
     axes.set_xticks(places, [f"{x:g}" for x in every[0]["x"]])
-    axes.set_ylim(0, 1.3 * (max(max(series["y"]) for series in every) or 1))
+    highest = max(max(series["y"]) for series in every)
+    # Percentages share one scale, so that charts compare. The legend takes the room above.
+    axes.set_ylim(0, 1.3 * (100 if "%" in axes.get_ylabel() else highest or 1))
     axes.legend(fontsize=6, ncols=3, loc="upper center", frameon=False)
 
 

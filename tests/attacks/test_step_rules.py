@@ -2,8 +2,9 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import norm as normal
 
-from asvadv.attacks import APGD, PGD, BurstSearch, TrialScore
+from asvadv.attacks import APGD, FGSM, BurstSearch, TrialScore
 from asvadv.attacks.walkers import checkpoints
 
 
@@ -89,8 +90,6 @@ def test_draws_average_a_random_gradient():
     def model(x):
         return (x * (1 + 10 * torch.randn_like(x))).sum(1) - 1e4
 
-    one, many = (
-        PGD(1.0, 1, draws=n)(model, torch.zeros(1, 4000), torch.zeros(1)) for n in (1, 100)
-    )
-    # Half of a step is left after a random start; its sign is right with the chance Phi(1).
-    assert one.mean() < 0.1 and many.mean() == pytest.approx(0.5 * (2 * 0.841 - 1), abs=0.04)
+    clean, labels = torch.zeros(1, 4000), torch.zeros(1)
+    means = [FGSM(1.0, draws=draws)(model, clean, labels).mean().item() for draws in (1, 100)]
+    assert means == pytest.approx(2 * normal.cdf([0.1, 1]) - 1, abs=0.04)

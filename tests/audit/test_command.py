@@ -188,7 +188,7 @@ def test_a_speechbrain_folder_gives_speechbrains_own_answers(data_dir, tmp_path,
             scores = theirs.classify_batch(
                 torch.from_numpy(saved.load_audio(finding["key"]))[None]
             )[0][0]
-            assert finding["score"] == pytest.approx(scores[1] - scores[0], abs=1e-5)
+            assert finding["score"] == pytest.approx(float(scores[1] - scores[0]), abs=1e-5)
             assert finding["label"] == labels.lab2ind[saved[finding["key"]].speaker]
     found = audited(tmp_path, data_dir, "asv", eps=0.01, max_samples=2, max_seconds=0.2, quick=True)
     assert found["data"].startswith("2 trials of data dir, drawn at random")

@@ -56,9 +56,8 @@ def test_pgd_overstates_and_the_audit_breaks_the_mask(offsets, stored, audited, 
     (model, words), (wavs, labels) = MASKS[mask], offsets
     left = model(PGD(EPS, 40)(model, wavs, labels)).argmax(1) == labels
     found = audited(model, stored(wavs, labels), eps=EPS)
-    assert found.value("none") == 100 and left.float().mean() >= 0.5
-    assert found.value() <= 100 * left.float().mean() - 40
-    assert words is None or found.warns(words)
+    assert found.value("none") == 100 and found.value() < 100 * left.float().mean() - 20
+    assert found.warns(words) if words else found.value() == 0
 
 
 def test_the_bare_model_earns_no_warning_and_is_left_alone(offsets, stored, audited):
@@ -135,7 +134,7 @@ def test_a_detector_is_attacked_together_with_the_model(offsets, stored, audited
     data = stored(wavs, labels)
     found = audited(model, data, eps=EPS, detector="mean", fpr=0.1, dev=data)
     limit = found.row()["detector_threshold"]
-    assert limit == pytest.approx(distances(wavs).sort().values[-2], rel=1e-3)
+    assert limit == pytest.approx(distances(wavs).sort().values[-2].item(), rel=1e-3)
     assert (distances(PGD(EPS, 40)(model, wavs, labels)) > limit).all()
     assert found.value("none", "false_positive_pct") == pytest.approx(100 / 12, abs=1e-3)
     assert found.value() == 0

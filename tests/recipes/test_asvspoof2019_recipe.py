@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 
+from asvadv.audit import audit
 from asvadv.cli.main import main
 from asvadv.corpora.synthetic_spoofs import synthesize
 from asvadv.data import DataDir, FeatureStore
@@ -70,6 +71,23 @@ def test_every_condition_has_every_figure(mini):
                 assert accuracy == pytest.approx(100 - (accepted + rejected) / 2, abs=1e-3)
                 assert accuracy >= figure(results, system, "worst_case", defense)
     assert all(row.get("max_linf", 0) <= row["eps"] for row in results["rows"])
+
+
+def test_the_ensemble_worsens_scores_and_the_audit_takes_a_trained_system(mini, tmp_path):
+    exp, _, results = mini
+    folder = exp / "feature_attacks/pgd10_at/scores"
+    labels = np.loadtxt(folder / "none.none.txt", str, usecols=2)
+    misleading = np.where(labels == "spoof", 1, -1)
+    worst, *listed = (
+        np.loadtxt(folder / f"{attack}.none.txt", usecols=3) * misleading
+        for attack in ("worst_case", "none", "pgd10", "mifgsm20")
+    )
+    assert (worst >= np.max(listed, axis=0)).all() and (worst > np.max(listed, axis=0)).any()
+    options = {"task": "cm", "eps": 16 / 32768, "quick": True, "progress": False}
+    found = audit(exp / "train/standard", exp / "data/test", out=tmp_path, **options)
+    assert figure(found, "standard", "none") == figure(results, "standard", "none")
+    wave = figure(results, "standard", "wave20", domain="waveform")
+    assert figure(found, "standard", "worst_case") <= wave
 
 
 def test_score_files_give_the_reported_figures(mini, capsys):

@@ -13,6 +13,7 @@ import pytest
 import torch
 
 from asvadv import AsvadvError
+from asvadv.audit import audit
 from asvadv.cli.main import main
 from asvadv.corpora import librispeech
 from asvadv.data import DataDir
@@ -67,6 +68,17 @@ def test_every_experiment_of_the_paper_has_its_rows(mini):
     for row in results["rows"]:
         assert row["ci95"][0] <= row["value"] <= row["ci95"][1] and row["defense"] == "none"
         assert row.get("max_linf", 0) <= row["eps"]
+
+
+def test_the_audit_finds_no_more_than_any_attack_of_the_run(mini, tmp_path):
+    exp, _, results = mini
+    assert all(accuracy(results, s, "worst_case") <= accuracy(results, s, "audit") for s in SYSTEMS)
+    options = {"task": "sid", "eps": 0.002, "out": tmp_path, "progress": False, "quick": True}
+    with pytest.raises(AsvadvError, match=r"choose a system with --system: .*hat10"):
+        audit(exp, exp / "data/test", **options)
+    found = audit(exp, exp / "data/test", system="hat10", **options)
+    assert accuracy(found, "hat10", "none") == accuracy(results, "hat10", "none")
+    assert accuracy(found, "hat10", "worst_case") <= accuracy(results, "hat10", "pgd20")
 
 
 def test_the_report_is_one_self_contained_page_that_can_be_drawn_again(mini, tmp_path):

@@ -10,6 +10,7 @@ import torch
 
 from asvadv import AsvadvError
 from asvadv.brains.vocoder import stft_loss
+from asvadv.audit import audit
 from asvadv.cli.main import main
 from asvadv.corpora import voxceleb
 from asvadv.data import DataDir, FeatureStore
@@ -81,6 +82,20 @@ def test_mini_shows_the_verifier_collapse_and_has_every_figure(mini):
     assert len(results["charts"]) == 2 * len(DETECTORS)
     page = (exp / "report.html").read_text()
     assert "ROC curves" in page and "Histograms" in page and "paper 99.76" in page
+
+
+def test_the_worst_case_and_the_audit_of_the_trained_verifier(mini, tmp_path):
+    exp, _, results = mini
+    for eps in BUDGETS:
+        bim, worst = (
+            row(results, "eer_pct", "none", a, eps)["value"] for a in ("bim5", "worst_case")
+        )
+        assert worst >= bim
+    options = {"task": "asv", "eps": 20 / 32768, "max_samples": 6, "quick": True, "progress": False}
+    clean, *rows = audit(exp, exp / "data/test", out=tmp_path, **options)["rows"]
+    threshold = json.loads((exp / "score/standard/threshold.json").read_text())["threshold"]
+    assert (clean["system"], clean["threshold"]) == ("standard", threshold)
+    assert rows[-1]["value"] < clean["value"]
 
 
 def test_a_threshold_that_does_not_carry_over_is_called_out():
