@@ -1,5 +1,5 @@
 """The worst-case robustness of any model, from one call; ``docs/audit.md`` describes it."""
 
-from asvadv.audit.run import audit
+from asvadv.audit.entry import audit
 
 __all__ = ["audit"]

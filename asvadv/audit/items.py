@@ -1,6 +1,5 @@
 """What is audited: the utterances or trials of a data dir or a folder, with their classes."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,18 +9,16 @@ from asvadv.corpora.sampling import in_turn, shuffled
 from asvadv.corpora.speaker_folders import find_utterances
 from asvadv.corpora.trials import by_speaker, make_trials
 from asvadv.data import DataDir, Utterance
+from asvadv.data.class_list import read_labels
 from asvadv.data.labels import CM_CLASSES, NONTARGET, TARGET, label_of
 from asvadv.errors import AsvadvError, some_of
 from asvadv.evaluation.verification import trial_key
-from asvadv.files import PathLike, read_text
+from asvadv.files import PathLike
 
 TASKS = ("sid", "cm", "asv")
 Labels = PathLike | Sequence[str] | None
 
 _TRIALS_PER_UTTERANCE = 2
-# SpeechBrain's label_encoder.txt has lines of 'name' => 3, and ends with a rule and settings.
-_LABEL = re.compile(r"""["']?(?P<name>[^\s,;"']+)["']?(?:(?:\s*=>|[\s,;])\s*"?(?P<place>\d+)"?)?""")
-_HEADERS = re.compile(r"(speaker|spk|label|class|name|id)s?(\W|_|$)", re.IGNORECASE)
 
 
 class Item(NamedTuple):
@@ -130,25 +127,3 @@ def _trials(data: DataDir, seed: int) -> Items:
     if len({item.key for item in listed}) < len(listed):
         raise AsvadvError("trials lists a pair both as target and as nontarget")
     return Items(data, listed, [f"{NONTARGET} trial", f"{TARGET} trial"], note)
-
-
-def read_labels(path: Path) -> list[str]:
-    """A speaker on each line, in the model's order or followed by the class's number."""
-    places: dict[int, str] = {}
-    for number, line in enumerate(read_text(path).split("\n"), start=1):
-        text = line.strip().strip(",;")
-        if text.startswith("====="):
-            break
-        found = _LABEL.fullmatch(text)
-        is_header = not found and not places and _HEADERS.match(text.lstrip('"'))
-        if not text or text.startswith("#") or is_header:
-            continue
-        if not found:
-            raise AsvadvError(f"{path}:{number}: expected '<speaker>' or '<speaker> <number>'")
-        place = int(found["place"] or len(places))
-        if place in places or found["name"] in places.values():
-            raise AsvadvError(f"{path}:{number}: '{found['name']}' or its number is there twice")
-        places[place] = found["name"]
-    if not places or max(places) >= len(places):
-        raise AsvadvError(f"{path}: must list speakers, whose numbers run from 0 with no gap")
-    return [places[place] for place in range(len(places))]

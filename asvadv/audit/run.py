@@ -1,124 +1,43 @@
-"""An audit from its arguments to its report."""
+"""The steps of an audit: look at the system, set its thresholds, and attack it."""
 
-import math
 import sys
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import nn
 from tqdm import tqdm
 
-from asvadv.attacks.freeze import frozen
 from asvadv.audit import subject
-from asvadv.audit.budgets import Amounts, Level, levels
+from asvadv.audit.budgets import Level
 from asvadv.audit.evidence import Evidence
 from asvadv.audit.figures import tabulate
-from asvadv.audit.items import TASKS, Item, Labels, read_items
-from asvadv.audit.journal import Journal, taken
-from asvadv.audit.sources import Source, load_source
+from asvadv.audit.items import Item
+from asvadv.audit.journal import Journal
+from asvadv.audit.sources import Source
 from asvadv.audit.subject import Reader
 from asvadv.audit.transforms import Transform
 from asvadv.corpora.sampling import spread
 from asvadv.data import DataDir
-from asvadv.errors import AsvadvError, first_line, suggest
+from asvadv.errors import AsvadvError
 from asvadv.evaluation import trust
 from asvadv.evaluation.ensemble import Ensemble
 from asvadv.evaluation.findings import Finding, attacked
 from asvadv.evaluation.outcomes import NO_DEFENSE, budget_warnings
 from asvadv.evaluation.targets import Cascaded, Guarded, Target
 from asvadv.experiment.record import digest_folder
-from asvadv.files import PathLike, read_json
-from asvadv.report.page import write_page
-from asvadv.report.results import RESULTS_FILE, Results
+from asvadv.report.results import Results
 
-_QUICK = Ensemble(steps=20, restarts=0, rivals=1, queries=100, draws=4)
+QUICK = Ensemble(steps=20, restarts=0, rivals=1, queries=100, draws=4)
 _TITLES = {"sid": "speaker identifier", "cm": "countermeasure", "asv": "speaker verifier"}
 _PROBED_SAMPLES, _GROWN_SAMPLES = 5, 4
 
 
-def audit(
-    model: Any,
-    data: PathLike | DataDir,
-    *,
-    task: str,
-    out: PathLike,
-    eps: Amounts = None,
-    snr_db: Amounts = None,
-    system: str | None = None,
-    labels: Labels = None,
-    threshold: float | None = None,
-    dev: PathLike | DataDir | None = None,
-    defenses: Sequence[Any] = (),
-    detector: Any = None,
-    fpr: float = 0.05,
-    max_samples: int | None = None,
-    max_seconds: float | None = None,
-    quick: bool = False,
-    seed: int = 0,
-    device: str | None = None,
-    allow_pipes: bool = False,
-    progress: bool = True,
-) -> dict[str, Any]:
-    """Attack a model with the whole ensemble, fill the folder ``out``, and return its results.json.
-
-    The arguments are the options of ``asvadv audit``. The model is left as it was, unless
-    ``device`` moves it.
-
-    Arguments
-    ---------
-    model : module, function, or what ``--model`` takes
-        From ``(batch, samples)`` floats at 16 kHz to ``(batch, speakers)`` logits for the task
-        ``"sid"``; to one score, or two logits with bona fide second, for ``"cm"``; or to
-        ``(batch, dims)`` embeddings for ``"asv"``.
-    eps, snr_db : number or list
-        Budgets in L-inf, where full scale is 1; or the least signal-to-noise ratios, in dB.
-    defenses, detector
-        Names, factories or modules that keep the shape ``(batch, samples)``.
-
-    Example
-    -------
-    >>> from asvadv.data import Utterance, write_audio
-    >>> folder = getfixture("tmp_path")
-    >>> for name, level in ("ann", -0.01), ("bob", 0.1):
-    ...     write_audio(folder / name / "1.wav", torch.full((800,), level).numpy())
-    >>> results = audit(lambda wavs: wavs.mean(1), folder, task="sid", eps=0.02,
-    ...                 out=folder / ".audit", quick=True, progress=False)
-    >>> [(row["attack"], row["value"]) for row in results["rows"][:2]]
-    [('none', 100.0), ('worst_case', 50.0)]
-    """
-    _check(task, threshold, max_samples, max_seconds, seed)
-    budgets, out = levels(eps, snr_db), Path(out)
-    with taken(out), torch.random.fork_rng(range(torch.cuda.device_count())):
-        torch.manual_seed(seed)
-        source = load_source(model, task, system)
-        classes = source.classes if labels is None else labels
-        items = read_items(data, task, classes, allow_pipes, seed).at_most(max_samples, seed)
-        place = _place(source.model, device)
-        probe = torch.from_numpy(items.data.load_audio(items.listed[0].utterance))[None].to(place)
-        guards = [
-            Transform(d, probe) for d in ([defenses] if isinstance(defenses, str) else defenses)
-        ]
-        watcher = None if detector is None else Transform(detector, probe)
-        built = subject.build_system(source.model, task, guards, watcher)
-        reader = Reader(items, built, place, max_seconds, seed)
-        run = _Run(task, source, built, reader, _QUICK if quick else Ensemble(), seed, progress)
-        with frozen(built):
-            run.describe(data, guards, watcher, classes is not None)
-            if dev is not None:
-                held_out = read_items(dev, task, classes or _names(run), allow_pipes, seed)
-                reader = Reader(held_out, built, place, max_seconds, seed)
-            run.calibrate(reader, threshold, fpr)
-            results = run.attack(budgets, out)
-        results.write(out)
-        write_page(out / "report.html", {out: results})
-    return read_json(out / RESULTS_FILE, sys.maxsize)
-
-
 @dataclass
-class _Run:
+class Run:
+    """Gathers what the report says as it goes. ``outputs`` counts the model's own."""
+
     task: str
     source: Source
     system: nn.Module
@@ -147,7 +66,7 @@ class _Run:
             for each in (*guards, watcher)
             if each and each.bypassed
         ]
-        if self.ensemble == _QUICK:
+        if self.ensemble == QUICK:
             self.warnings.append("This is a quick audit: the full one may leave less accuracy.")
         if isinstance(self.system, Guarded) and self.task != "asv":
             self.outputs, doubt = subject.inspect_outputs(self.system, self.reader, self.task)
@@ -262,10 +181,6 @@ class _Run:
         return tqdm(desc="audit", total=total, initial=done, disable=not self.progress, **options)
 
 
-def _names(run: _Run) -> list[str] | None:
-    return run.reader.items.classes if run.task == "sid" else None
-
-
 def _repeats(target: Target, reader: Reader, items: dict[str, Item], found: list[Finding]) -> bool:
     """Weights that a function hides are in no digest, but they show in its scores."""
     for each in [] if target.random else found:
@@ -274,33 +189,3 @@ def _repeats(target: Target, reader: Reader, items: dict[str, Item], found: list
         if abs(second - first - each.clean_score) > 2e-3 * target.scale:
             return False
     return True
-
-
-def _check(
-    task: str, threshold: float | None, max_samples: int | None, seconds: float | None, seed: int
-) -> None:
-    if task not in TASKS:
-        raise AsvadvError(f"there is no task '{task}'; {suggest(task, TASKS)}")
-    if threshold is not None and (task == "sid" or not math.isfinite(threshold)):
-        raise AsvadvError("--threshold must be a finite number, and is for cm and asv alone")
-    if (max_samples is not None and max_samples < 2) or seed < 0:
-        raise AsvadvError("--max-samples must be 2 or more, and --seed 0 or more")
-    if seconds is not None and not 0 < seconds < math.inf:
-        raise AsvadvError(f"--max-seconds must be above 0, not {seconds}")
-
-
-def _place(model: Any, device: str | None) -> torch.device:
-    """Where the model computes: where it is, unless ``device`` moves it."""
-    is_module = isinstance(model, nn.Module)
-    if device is None:
-        tensors = [*model.parameters(), *model.buffers()] if is_module else []
-        return tensors[0].device if tensors else torch.device("cpu")
-    if device == "auto":
-        device = "cuda" if is_module and torch.cuda.is_available() else "cpu"
-    try:
-        place = torch.empty(0, device=device).device
-    except (AssertionError, RuntimeError) as error:
-        raise AsvadvError(f"the device '{device}' cannot be used: {first_line(error)}") from error
-    if is_module:
-        model.to(place)
-    return place

@@ -62,8 +62,8 @@ def charts_svg(charts: Sequence[Mapping[str, Any]]) -> bytes:
         figure = Figure(figsize=(4 * columns, 3.2 * rows), layout="constrained")
         for number, chart in enumerate(charts, start=1):
             axes = figure.add_subplot(rows, columns, number)
-            _DRAW[chart.get("kind", "steps")](axes, chart["series"])
             axes.set(xlabel=chart.get("x_label"), ylabel=chart.get("y_label"))
+            _DRAW[chart.get("kind", "steps")](axes, chart["series"])
             if chart.get("log_x"):
                 axes.set_xscale("log")
                 axes.xaxis.set_major_formatter("{x:g}")  # the default labels are formulas

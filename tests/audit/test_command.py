@@ -11,9 +11,9 @@ from speechbrain.dataio.encoder import CategoricalEncoder
 from speechbrain.inference.classifiers import EncoderClassifier
 
 from asvadv import AsvadvError
-from asvadv.audit.items import read_labels
 from asvadv.cli.main import main
 from asvadv.data import DataDir, write_audio
+from asvadv.data.class_list import read_labels
 
 MODEL = """
 import os, time, torch
