@@ -1,4 +1,4 @@
-"""Resemblyzer's trained speaker encoder, from waveforms. Needs: pip install --no-deps resemblyzer"""
+"""Resemblyzer's trained speaker encoder. It needs: pip install --no-deps resemblyzer"""
 
 from importlib.util import find_spec
 from pathlib import Path
@@ -14,7 +14,9 @@ LEAST_RMS = 10 ** (-30 / 20)
 class VoiceEncoder(torch.nn.Module):
     def __init__(self):
         super().__init__()
-        self.mels = MelSpectrogram(n_fft=400, hop_length=160, n_mels=40, norm="slaney", mel_scale="slaney")
+        self.mels = MelSpectrogram(
+            n_fft=400, hop_length=160, n_mels=40, norm="slaney", mel_scale="slaney"
+        )
         self.lstm = torch.nn.LSTM(40, 256, 3, batch_first=True)
         self.linear = torch.nn.Linear(256, 256)
 

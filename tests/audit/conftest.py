@@ -10,7 +10,7 @@ from asvadv.data import DataDir, Utterance, write_audio
 
 @pytest.fixture
 def stored(tmp_path):
-    """Writes waveforms as a data dir; a label is a speaker's number, or a countermeasure's class."""
+    """Writes waveforms as a data dir; a label numbers a speaker, or a countermeasure's class."""
 
     def store(wavs, labels, name="data", task="sid", trials=()):
         utterances = []

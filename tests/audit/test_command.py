@@ -153,9 +153,11 @@ def test_labels_give_the_order_and_a_bad_line_is_named(call, tmp_path, audited):
 
 HYPERPARAMS = """
 compute_features: !new:speechbrain.lobes.features.Fbank {n_mels: 20}
-mean_var_norm: !new:speechbrain.processing.features.InputNormalization {norm_type: sentence, std_norm: false}
+mean_var_norm: !new:speechbrain.processing.features.InputNormalization
+  {norm_type: sentence, std_norm: false}
 embedding_model: !new:speechbrain.lobes.models.ECAPA_TDNN.ECAPA_TDNN
-  {input_size: 20, channels: [16, 16, 16, 16, 48], lin_neurons: 8, attention_channels: 8, se_channels: 8}
+  {input_size: 20, channels: [16, 16, 16, 16, 48], lin_neurons: 8,
+   attention_channels: 8, se_channels: 8}
 classifier: !new:speechbrain.lobes.models.ECAPA_TDNN.Classifier {input_size: 8, out_neurons: 3}
 label_encoder: !new:speechbrain.dataio.encoder.CategoricalEncoder
 modules:

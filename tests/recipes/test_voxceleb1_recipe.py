@@ -9,8 +9,8 @@ import pytest
 import torch
 
 from asvadv import AsvadvError
-from asvadv.brains.vocoder import stft_loss
 from asvadv.audit import audit
+from asvadv.brains.vocoder import stft_loss
 from asvadv.cli.main import main
 from asvadv.corpora import voxceleb
 from asvadv.data import DataDir, FeatureStore
