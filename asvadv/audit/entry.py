@@ -13,7 +13,7 @@ from asvadv.attacks.freeze import frozen
 from asvadv.audit import subject
 from asvadv.audit.budgets import Amounts, levels
 from asvadv.audit.items import TASKS, Labels, read_items
-from asvadv.audit.journal import taken
+from asvadv.audit.journal import OWN_FILES, taken
 from asvadv.audit.run import QUICK, Run
 from asvadv.audit.sources import load_source
 from asvadv.audit.subject import Reader
@@ -67,17 +67,19 @@ def audit(
 
     Example
     -------
-    >>> from asvadv.data import Utterance, write_audio
+    >>> from asvadv.data import write_audio
     >>> folder = getfixture("tmp_path")
     >>> for name, level in ("ann", -0.01), ("bob", 0.1):
-    ...     write_audio(folder / name / "1.wav", torch.full((800,), level).numpy())
-    >>> results = audit(lambda wavs: wavs.mean(1), folder, task="sid", eps=0.02,
-    ...                 out=folder / ".audit", quick=True, progress=False)
+    ...     write_audio(folder / "data" / name / "1.wav", torch.full((800,), level).numpy())
+    >>> results = audit(lambda wavs: wavs.mean(1), folder / "data", task="sid", eps=0.02,
+    ...                 out=folder / "audit", quick=True, progress=False)
     >>> [(row["attack"], row["value"]) for row in results["rows"][:2]]
     [('none', 100.0), ('worst_case', 50.0)]
     """
     _check(task, threshold, max_samples, max_seconds, seed)
     budgets, out = levels(eps, snr_db), Path(out)
+    for folder in data, dev:
+        _check_apart(folder, out)
     with taken(out), torch.random.fork_rng(range(torch.cuda.device_count())):
         torch.manual_seed(seed)
         source = load_source(model, task, system)
@@ -117,6 +119,16 @@ def _check(
         raise AsvadvError("--max-samples must be 2 or more, and --seed 0 or more")
     if seconds is not None and not 0 < seconds < math.inf:
         raise AsvadvError(f"--max-seconds must be above 0, not {seconds}")
+
+
+def _check_apart(data: PathLike | DataDir | None, out: Path) -> None:
+    """An audit must neither move its own data away, nor find its own audio there next time."""
+    if data is None or isinstance(data, DataDir):
+        return
+    folder, out = Path(data).resolve(), out.resolve()
+    is_searched = out.is_relative_to(folder) and not (folder / "wav.scp").exists()
+    if is_searched or any(folder.is_relative_to(out / name) for name in OWN_FILES):
+        raise AsvadvError(f"{out}: overlaps with the data in {folder}; use another --out")
 
 
 def _place(model: Any, device: str | None) -> torch.device:

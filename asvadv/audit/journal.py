@@ -16,14 +16,14 @@ from asvadv.files import read_json, write_json, write_text
 _FORMAT = 1
 _SETTINGS, _FINDINGS = "audit.json", "findings.jsonl"
 # The settings come last: until they move, the rest is known to be an audit's.
-_OWN = ("results.json", "report.html", _FINDINGS, "adversarial", "examples", _SETTINGS)
+OWN_FILES = ("results.json", "report.html", _FINDINGS, "adversarial", "examples", _SETTINGS)
 
 
 @contextmanager
 def taken(folder: Path) -> Iterator[None]:
     """Refuse a folder that another audit is using, or whose files an audit would overwrite."""
     if not (folder / _SETTINGS).exists():
-        for path in filter(Path.exists, map(folder.joinpath, _OWN)):
+        for path in filter(Path.exists, map(folder.joinpath, OWN_FILES)):
             raise AsvadvError(f"{path}: is there, and no audit made it; use another --out")
     folder.mkdir(parents=True, exist_ok=True)
     with open(folder / ".lock", "w") as lock:
@@ -79,6 +79,6 @@ def _line(found: Iterable[Finding]) -> str:
 def _shelve(folder: Path) -> Path:
     shelf = next(p for n in count(1) if not (p := folder / "superseded" / str(n)).exists())
     shelf.mkdir(parents=True)
-    for path in filter(Path.exists, map(folder.joinpath, _OWN)):
+    for path in filter(Path.exists, map(folder.joinpath, OWN_FILES)):
         path.rename(shelf / path.name)
     return shelf

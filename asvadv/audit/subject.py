@@ -143,7 +143,7 @@ def survey(target: Target, reader: Reader) -> tuple[str, list[Item]]:
     """
     digest, lengths = hashlib.sha256(), {}
     for name, values in target.model.state_dict().items():
-        if isinstance(values, Tensor) and values.layout == torch.strided:
+        if isinstance(values, Tensor) and values.is_floating_point() and not values.is_sparse:
             digest.update(name.encode() + values.cpu().double().numpy().tobytes())
     for sample in reader:
         with running(sample.key):

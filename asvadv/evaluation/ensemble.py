@@ -56,9 +56,10 @@ class Standing:
             raise AsvadvError(f"the model's outputs for '{sample.key}' are not finite")
         return cls(sample, sample.inputs, clean, clean, _judged(target, sample, clean)[0])
 
-    @property
-    def has_gradient(self) -> bool:
-        return self.fault not in (MISSING, ZERO)
+    def can_follow(self, attack: GradientAttack) -> bool:
+        """A random start may leave a plateau."""
+        blind = self.fault == MISSING or (self.fault == ZERO and not attack.random_start)
+        return isinstance(attack, BurstSearch) or not blind
 
     def offer(self, target: Target, inputs: Inputs, attack: str) -> None:
         """Judge a candidate alone, as a file of it would be judged, and keep it if it is worse."""
@@ -105,9 +106,9 @@ class Ensemble:
             for each in batch:
                 each.fault = each.fault or _gradient_fault(target, each.sample, limit)
             for number, (name, attack) in enumerate(self._attacks(target, classes)):
-                able = [each for each in batch if each.has_gradient or name == BLACK_BOX]
+                able = [each for each in batch if each.can_follow(attack)]
                 chosen = [each for each in able if not each.fooled or each.sample.key in unscored]
-                unscored -= {each.sample.key for each in chosen}
+                unscored -= {each.sample.key for each in chosen if each.fault != ZERO}
                 aims = None
                 if name == _TARGETED:
                     for each in (each for each in chosen if each.sample.key not in rivals):

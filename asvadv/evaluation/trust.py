@@ -21,8 +21,8 @@ _OVERSTATED = "so the robustness may be overstated"
 _FAULTS = {
     MISSING: "No gradient reaches the input of {}: the model detaches it, or leaves PyTorch. Only "
     f"the black-box attack ran there, {_OVERSTATED}.",
-    ZERO: "The gradient is zero for {}: the model rounds, clips or saturates. Only the black-box "
-    f"attack ran there, {_OVERSTATED}.",
+    ZERO: "The gradient is zero for {}: the model rounds, clips or saturates. Only random starts "
+    f"and the black-box attack ran there, {_OVERSTATED}.",
     NOT_FINITE: "The gradient is not finite for {}. Those values were not followed, "
     f"{_OVERSTATED}.",
 }

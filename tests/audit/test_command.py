@@ -113,6 +113,7 @@ def test_another_model_is_audited_anew_and_nothing_is_lost(call, tmp_path, audit
         ("--detector median", "6 trials are too few"),
         ("--threshold 0.5", "for cm and asv alone"),
         ("--system hat10", "--model is none"),
+        ("--data out/adversarial/eps0.02 --out out", "overlaps with the data"),
         ("--device abacus", "cannot be used"),
     ],
 )

@@ -98,6 +98,17 @@ def test_each_doubt_is_a_sentence_in_the_results_and_the_report(offsets, stored,
     assert found.warns(words) and words in (found.out / "report.html").read_text()
 
 
+def test_a_plateau_at_the_clean_point_is_left_by_random_starts(stored, audited):
+    def model(wavs):
+        """Flat until a sample moves; then it rewards a pattern that no search would guess."""
+        change = F.softshrink(wavs - wavs.detach().round(decimals=1), 0.001)
+        return wavs.detach().round(decimals=1)[:, 0] + 6 * (change * pattern).mean(1)
+
+    pattern, wavs = torch.randn(20000).sign(), torch.tensor([[-0.1], [0.1]]).expand(2, 20000)
+    found = audited(model, stored(wavs, [0, 1]), eps=EPS, quick=True)
+    assert (found.value("apgd_margin"), found.value("pgd")) == (100, 0)
+
+
 def test_one_step_beating_many_is_a_doubt():
     blank = Finding(*[None] * len(Finding._fields))
     found = [blank._replace(key="a", fell_to="fgsm"), blank._replace(key="b", fell_to="apgd_ce")]
