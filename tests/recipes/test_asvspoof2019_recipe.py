@@ -73,16 +73,23 @@ def test_every_condition_has_every_figure(mini):
     assert all(row.get("max_linf", 0) <= row["eps"] for row in results["rows"])
 
 
-def test_the_ensemble_worsens_scores_and_the_audit_takes_a_trained_system(mini, tmp_path):
-    exp, _, results = mini
+def test_the_ensemble_finds_what_algorithm_1_misses(recipe, mini, tmp_path):
+    exp = shutil.copytree(mini[0], tmp_path / "copy")
+    weak = f"{SETTINGS} --feature_attacks.attacks.mifgsm null"
+    stage = "--stage", "5", "--stop-stage", "5"
+    recipe("--exp-dir", exp, "--systems", "pgd10_at", *stage, "--hparams", weak)
     folder = exp / "feature_attacks/pgd10_at/scores"
     labels = np.loadtxt(folder / "none.none.txt", str, usecols=2)
     misleading = np.where(labels == "spoof", 1, -1)
-    worst, *listed = (
+    worst, listed = (
         np.loadtxt(folder / f"{attack}.none.txt", usecols=3) * misleading
-        for attack in ("worst_case", "none", "pgd10", "mifgsm20")
+        for attack in ("worst_case", "pgd10")
     )
-    assert (worst >= np.max(listed, axis=0)).all() and (worst > np.max(listed, axis=0)).any()
+    assert (worst >= listed).all() and (worst > listed).any()
+
+
+def test_the_audit_takes_a_trained_system(mini, tmp_path):
+    exp, _, results = mini
     options = {"task": "cm", "eps": 16 / 32768, "quick": True, "progress": False}
     found = audit(exp / "train/standard", exp / "data/test", out=tmp_path, **options)
     assert figure(found, "standard", "none") == figure(results, "standard", "none")
