@@ -4,6 +4,7 @@ import codecs
 import gzip
 import json
 import os
+import secrets
 import shutil
 import zlib
 from collections.abc import Iterator
@@ -91,8 +92,8 @@ def replacing(path: PathLike) -> Iterator[Path]:
     """Give a temporary name, whose file or folder becomes ``path`` if the block succeeds."""
     final = Path(path)
     final.parent.mkdir(parents=True, exist_ok=True)
-    temporary = final.with_name(f".{final.name}.{os.getpid()}.tmp")
-    _remove(temporary)
+    # Not the process id: jobs on two nodes may share it.
+    temporary = final.with_name(f".{final.name}.{secrets.token_hex(4)}.tmp")
     try:
         yield temporary
         if temporary.is_dir() and final.exists():
@@ -105,6 +106,12 @@ def replacing(path: PathLike) -> Iterator[Path]:
             temporary.replace(final)
     finally:
         _remove(temporary)
+
+
+def remove_leftovers(folder: Path) -> None:
+    """Remove what ``replacing`` left under a folder when its process was killed."""
+    for path in list(folder.rglob(f".*.{'[0-9a-f]' * 8}.tmp")):
+        _remove(path)
 
 
 def _remove(path: Path) -> None:

@@ -7,8 +7,10 @@ exp_dir=         ## where everything is written (default: exp/PRESET beside run.
 download_dir=    ## where stage 0 downloads to (default: downloads beside run.sh)
 stage=0          ## first stage to run
 stop_stage=      ## last stage to run (default: the last)
-nj=1             ## systems to work on at once, and workers that read audio
-ngpu=auto        ## 0 for the CPU, 1 for a GPU; auto takes a GPU if there is one
+nj=auto          ## jobs at once; auto is one a core, 4 at most, or one a GPU, or 8 on Slurm
+threads=auto     ## CPU threads of a job; auto is OMP_NUM_THREADS, else 1, or 4 beside a GPU
+ngpu=auto        ## GPUs of a node, 0 for the CPU; auto takes one if this machine has it, and none on Slurm
+num_nodes=1      ## nodes that train one model together; without Slurm, CPU processes of this machine
 hparams=         ## changes to the YAML, as in "--eps 0.004 --epochs 20"
 
 common_dir=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
@@ -38,15 +40,12 @@ stop_stage=${stop_stage:-$last_stage}
 [[ $stage =~ ^(0|[1-9][0-9]*)$ ]] || die "--stage must be a whole number, not '$stage'"
 [[ $stop_stage =~ ^(0|[1-9][0-9]*)$ ]] || die "--stop-stage must be a whole number, not '$stop_stage'"
 ((stage <= stop_stage && stage <= last_stage)) || die "there is no stage from $stage to $stop_stage; see --help"
-[[ $nj =~ ^[1-9][0-9]*$ ]] || die "--nj must be 1 or more, not '$nj'"
+[[ $nj =~ ^(auto|[1-9][0-9]*)$ ]] || die "--nj must be 1 or more, not '$nj'"
+[[ $threads =~ ^(auto|[1-9][0-9]*)$ ]] || die "--threads must be 1 or more, not '$threads'"
+[[ $ngpu =~ ^(auto|0|[1-9][0-9]*)$ ]] || die "--ngpu must be a whole number or auto, not '$ngpu'"
+[[ $num_nodes =~ ^[1-9][0-9]*$ ]] || die "--num-nodes must be 1 or more, not '$num_nodes'"
 [[ -z $data_root || -d $data_root ]] || die "--data-root $data_root: no such directory"
 [[ -f $recipe_dir/hparams/$preset.yaml && $preset != base ]] || die "there is no preset '$preset'; see --help"
-case $ngpu in
-  auto) device=auto ;;
-  0) device=cpu ;;
-  1) device=cuda ;;
-  *) die "--ngpu must be 0, 1 or auto, not '$ngpu': the recipes use one GPU at most" ;;
-esac
 exp_dir=${exp_dir:-$recipe_dir/exp/$preset}
 download_dir=${download_dir:-$recipe_dir/downloads}
 
@@ -56,6 +55,8 @@ source "$common_dir/path.sh"
 source "$common_dir/cmd.sh"
 # shellcheck source=egs_common/db.sh
 source "$common_dir/db.sh"
+# shellcheck source=egs_common/steps.sh
+source "$common_dir/steps.sh"
 # The YAML can then name modules that lie beside run.sh.
 export PYTHONPATH=$recipe_dir${PYTHONPATH:+:$PYTHONPATH}
 
@@ -67,23 +68,19 @@ stage() {
 
 # begin SYSTEMS [DETECTORS]: takes the experiment directory, and checks the settings.
 begin() {
-  mkdir -p -- "$exp_dir"
+  settle_resources
+  mkdir -p -- "$exp_dir/log"
   if command -v flock >/dev/null; then
     exec 9>"$exp_dir/.lock"
     # Any other status means a file system without locks.
-    flock -n -E 75 9 || (($? != 75)) || die "another run is using $exp_dir"
+    flock -w 2 -E 75 9 || (($? != 75)) || die "another run is using $exp_dir"
   fi
   step_command=(
     "$ASVADV_PYTHON" "$common_dir/step.py" "--hparams-dir=$recipe_dir/hparams" "--preset=$preset"
     "--hparams=$hparams" "--exp-dir=$exp_dir" "--data-root=$data_root"
-    "--download-dir=$download_dir" "--device=$device" "--workers=$nj" "--systems=$1"
+    "--download-dir=$download_dir" "--systems=$1"
   )
   "${step_command[@]}" "--systems=$*" check-settings
-}
-
-# step KEY [FLAG...]: runs the function that the YAML names under KEY.
-step() {
-  "${cmd[@]}" JOB=1:1 "$exp_dir/log/$1.JOB.log" "${step_command[@]}" "$@"
 }
 
 # link_experiment DIR NAME: makes another recipe's experiment directory known to the steps.
@@ -94,16 +91,7 @@ link_experiment() {
 # finish STAGE: writes the report, if the run went as far as the first stage that has results.
 finish() {
   ((stop_stage >= $1)) || return 0
-  step report --always
+  on_cpu step report --always
   echo "Results: $exp_dir/results.json"
   echo "Report:  $exp_dir/report.html"
-}
-
-# step_for_each SYSTEMS KEY [FLAG...]: the same for each system, in up to --nj jobs.
-step_for_each() {
-  local names jobs
-  read -ra names <<<"${1//,/ }"
-  jobs=$((nj < ${#names[@]} ? nj : ${#names[@]}))
-  "${cmd[@]}" "JOB=1:$jobs" "$exp_dir/log/$2.JOB.log" \
-    "${step_command[@]}" "--systems=$1" --each-system --job JOB --jobs "$jobs" "${@:2}"
 }

@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -71,6 +70,9 @@ class GradientAttack:
     draws : int
         For a random model: passes whose gradients are summed in each step (EOT). An example
         counts as fooled if it is so in all of them.
+    precision : "fp32" or "bf16"
+        With "bf16" the steps go through the model under autocast. The inputs keep their
+        precision, and ``fooled`` is judged without autocast.
 
     Example
     -------
@@ -104,6 +106,7 @@ class GradientAttack:
         stop_when_fooled: bool = False,
         only_improving: bool = False,
         draws: int = 1,
+        precision: str = "fp32",
     ) -> None:
         self.eps = eps
         self.steps = steps
@@ -119,6 +122,7 @@ class GradientAttack:
         self.stop_when_fooled = stop_when_fooled
         self.only_improving = only_improving
         self.draws = draws
+        self.precision = precision
         self._check_settings()
 
     def replace(self, **settings: Any) -> "GradientAttack":
@@ -214,7 +218,7 @@ class GradientAttack:
             budgets[name] = Budget(clean, eps, norm, bounds.get(name), sizes.get(name))
         with frozen(model), torch.no_grad():
             if self.objective.compares_batch:
-                problem.goal = replace(problem.goal, clean_logits=problem.logits({}))
+                problem.compare_batch()
             yield problem, budgets
 
     def _default_relative_step(self) -> float:
@@ -222,7 +226,7 @@ class GradientAttack:
 
     def _ascent(self) -> Ascent:
         rules = self.only_improving, self.draws, self._keeps_best, self._uses_gradient
-        return Ascent(self.objective, self.steps, *rules)
+        return Ascent(self.objective, self.steps, *rules, in_bf16=self.precision == "bf16")
 
     def _walker(
         self,
@@ -277,6 +281,8 @@ class GradientAttack:
         for norm in _each(self.norm):
             if norm not in NORMS:
                 raise AsvadvError(f"norm must be 'linf' or 'l2', not {norm!r}")
+        if self.precision not in ("fp32", "bf16"):
+            raise AsvadvError(f"precision must be 'fp32' or 'bf16', not {self.precision!r}")
         for pair in _each(self.bounds):
             if pair is not None and not (
                 isinstance(pair, Sequence) and len(pair) == 2 and pair[0] < pair[1]

@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -81,12 +82,13 @@ class Ascent:
     draws: int
     keeps_best: bool
     uses_gradient: bool
+    in_bf16: bool
 
     def last_point(self, problem: Problem, walkers: dict[str, Walker]) -> dict[str, Tensor]:
         """Take every step, and spend nothing on judging where it led."""
         for step in range(self.steps):
-            self._advance(walkers, self._probe(problem, walkers, step, True))
-        return {name: walker.point for name, walker in walkers.items()}
+            self._advance(walkers, self._probe(problem, _points(walkers), step, True))
+        return _points(walkers)
 
     def milestones(
         self,
@@ -110,20 +112,22 @@ class Ascent:
             if not standing.any():
                 yield from ((later, settled) for later in at if later >= step)
                 return
-            if not self.objective.compares_batch and not standing.all():
+            if not standing.all():
                 problem = problem.select(standing)
                 walkers = {name: walker.select(standing) for name, walker in walkers.items()}
                 kept = kept.select(standing) if kept else None
                 best = best.select(standing) if best else None
                 rows, standing = rows[standing], standing[standing]
-            probe = self._probe(problem, walkers, step, step < last and self.uses_gradient)
+            probe = self._probe(problem, _points(walkers), step, step < last and self.uses_gradient)
+            if stop_when_fooled and probe.found.fooled.any():
+                probe.found = self._confirmed(problem, probe.found)
             if self.only_improving:
                 probe = kept = kept.unless_better(probe) if kept else probe
             here = probe.found
             if self.keeps_best:
                 here = best = best.best_of(here) if best else here
             if step in at:
-                yield step, settled.with_rows(rows, here, standing)
+                yield step, settled.with_rows(rows, self._confirmed(problem, here), standing)
             if stop_when_fooled and (fallen := standing & here.fooled).any():
                 settled = settled.with_rows(rows, here, fallen)
                 standing = standing & ~fallen
@@ -136,30 +140,38 @@ class Ascent:
             walker.point = probe.found.points[name]
             walker.advance(gradient, probe.found.value)
 
+    def _confirmed(self, problem: Problem, found: Candidates) -> Candidates:
+        """Half precision may find the way, but the model as it is gives the verdict."""
+        if not self.in_bf16:
+            return found
+        exact = replace(self, in_bf16=False)._probe(problem, found.points, self.steps, False)
+        return replace(found, fooled=exact.found.fooled)
+
     def _probe(
-        self, problem: Problem, walkers: dict[str, Walker], step: int, needs_gradient: bool
+        self, problem: Problem, points: dict[str, Tensor], step: int, needs_gradient: bool
     ) -> Probe:
         """The draws come in turn, so that they cost no memory. All of them must be fooled."""
-        total = self._draw(problem, walkers, step, needs_gradient)
+        total = self._draw(problem, points, step, needs_gradient)
         for _ in range(self.draws - 1):
-            more = self._draw(problem, walkers, step, needs_gradient)
+            more = self._draw(problem, points, step, needs_gradient)
             total.found.fooled &= more.found.fooled
             total.found.value = total.found.value + more.found.value
             total.gradients = list(map(torch.add, total.gradients, more.gradients))
         return total
 
     def _draw(
-        self, problem: Problem, walkers: dict[str, Walker], step: int, needs_gradient: bool
+        self, problem: Problem, points: dict[str, Tensor], step: int, needs_gradient: bool
     ) -> Probe:
-        points = {name: walker.point for name, walker in walkers.items()}
         leaves = {name: p.detach().requires_grad_(needs_gradient) for name, p in points.items()}
         gradients = []
         with torch.set_grad_enabled(needs_gradient):
-            logits = problem.logits(leaves)
+            device = problem.goal.labels.device.type
+            with torch.autocast(device, torch.bfloat16) if self.in_bf16 else nullcontext():
+                logits = problem.logits(leaves)
             if step == 0:
                 check_labels(problem.goal.labels, logits.shape[1])
             with torch.autocast(logits.device.type, enabled=False):
-                value = self.objective(logits, problem.goal)
+                value = problem.values(self.objective, logits)
                 if needs_gradient:
                     gradients = _gradients(value.sum(), leaves)
         fooled = self.objective.fooled(logits.detach(), problem.goal)
@@ -173,6 +185,10 @@ class Ascent:
                     stacklevel=2,
                 )
         return Probe(Candidates(points, fooled, value.detach()), gradients)
+
+
+def _points(walkers: dict[str, Walker]) -> dict[str, Tensor]:
+    return {name: walker.point for name, walker in walkers.items()}
 
 
 def _gradients(total: Tensor, leaves: dict[str, Tensor]) -> list[Tensor]:

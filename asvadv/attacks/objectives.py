@@ -30,7 +30,7 @@ class Objective:
     """Base of objectives: ``(batch, classes)`` logits to ``(batch,)`` values to maximise.
 
     Set ``compares_batch`` if a value depends on the clean logits or on other examples:
-    the attack then supplies ``goal.clean_logits`` and keeps the batch whole. Clear
+    the attack then supplies ``goal.clean_logits`` and logits for the whole batch. Clear
     ``uses_labels`` if the objective cannot aim at a class.
 
     Example

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from asvadv.attacks.objectives import Goal
+from asvadv.attacks.objectives import Goal, Objective
 from asvadv.attacks.victim import as_logits, length_argument
 from asvadv.errors import AsvadvError, suggest
 
@@ -49,6 +49,24 @@ class Problem:
             self.lengths = torch.as_tensor(lengths)
         device = next(iter(self.clean.values())).device
         self.goal = Goal(labels.to(device, torch.long), targeted)
+        # For an objective that compares the batch: its goal and latest logits, and our rows in it.
+        self._whole: tuple[Goal, Tensor] | None = None
+        self._rows = torch.arange(len(labels), device=device)
+
+    def compare_batch(self) -> None:
+        """Prepare for an objective whose values depend on the clean logits, or on each other."""
+        clean = self.logits({})
+        self.goal = Goal(self.goal.labels, self.goal.targeted, clean)
+        self._whole = self.goal, clean.clone()
+
+    def values(self, objective: Objective, logits: Tensor) -> Tensor:
+        """The objective. Examples that have left the batch still count, with their last logits."""
+        if self._whole is None:
+            return objective(logits, self.goal)
+        goal, latest = self._whole
+        together = latest.index_copy(0, self._rows, logits)
+        latest.copy_(together.detach())
+        return objective(together, goal)[self._rows]
 
     def by_modality(self, setting: Any, name: str) -> dict[str, Any]:
         """A setting for all modalities, or a mapping for some, as a mapping."""
@@ -80,7 +98,9 @@ class Problem:
         """The problem for some of the examples."""
         part = copy.copy(self)
         part.clean = {name: values[rows] for name, values in self.clean.items()}
-        part.goal = Goal(self.goal.labels[rows], self.goal.targeted)
+        clean_logits = None if self.goal.clean_logits is None else self.goal.clean_logits[rows]
+        part.goal = Goal(self.goal.labels[rows], self.goal.targeted, clean_logits)
+        part._rows = self._rows[rows]
         if isinstance(self.lengths, Mapping):
             part.lengths = {name: v[rows.to(v.device)] for name, v in self.lengths.items()}
         elif self.lengths is not None:

@@ -11,7 +11,7 @@ from asvadv.data.labels import CM_CLASSES, label_of
 from asvadv.defenses.cascade import CASCADE_FILE, Cascade
 from asvadv.errors import AsvadvError, some_of, suggest
 from asvadv.evaluation.countermeasure import Countermeasure
-from asvadv.experiment.jobs import job_settings
+from asvadv.experiment.job import job_settings
 from asvadv.experiment.record import RECORD_FILE, Record
 from asvadv.models import SpeechBrainEncoder
 from asvadv.models.pretrained import load_pretrained

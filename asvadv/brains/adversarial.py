@@ -8,13 +8,14 @@ from functools import partial
 from typing import Any
 
 import torch
-from speechbrain import Brain, Stage
+from speechbrain import Stage
 from speechbrain.processing.features import InputNormalization
 from torch import Tensor, nn
 
 from asvadv.attacks import GradientAttack
 from asvadv.attacks.freeze import frozen
 from asvadv.brains.batches import half, joined, on_device, read_field, with_values
+from asvadv.brains.distributed import DistributedBrain
 from asvadv.errors import AsvadvError
 
 _DEFAULTS = {
@@ -27,7 +28,7 @@ _DEFAULTS = {
 }
 
 
-class AdversarialBrain(Brain):
+class AdversarialBrain(DistributedBrain):
     """Use it in place of ``speechbrain.Brain``, and name an ``adversary`` in the hparams.
 
     Your ``compute_forward`` and ``compute_objectives`` stay as they are. Each training

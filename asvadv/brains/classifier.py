@@ -4,7 +4,7 @@ from typing import Any
 
 import torch.nn.functional as F
 from speechbrain import Stage
-from torch import Tensor
+from torch import Tensor, nn
 
 from asvadv.brains.adversarial import AdversarialBrain
 from asvadv.brains.epochs import EpochBrain
@@ -42,10 +42,21 @@ class ClassifierBrain(EpochBrain, AdversarialBrain):
 class SynchronyBrain(ClassifierBrain):
     """Adds ``hparams.synchrony_weight`` times an ``LSTMFusion``'s synchrony loss."""
 
-    def compute_forward(self, batch: Any, stage: Stage) -> Any:
-        return self.modules.model.fuse(self._inputs(batch))
+    @staticmethod
+    def trainee(network: nn.Module) -> nn.Module:
+        return _WithSynchrony(network)
 
-    def compute_objectives(self, fused: Any, batch: Any, stage: Stage) -> Tensor:
-        synchrony = self.modules.model.synchrony_loss(fused, batch.audio.data)
-        plain = super().compute_objectives(fused.logits, batch, stage)
+    def compute_objectives(self, outputs: Any, batch: Any, stage: Stage) -> Tensor:
+        logits, synchrony = outputs
+        plain = super().compute_objectives(logits, batch, stage)
         return plain + self.hparams.synchrony_weight * synchrony
+
+
+class _WithSynchrony(nn.Module):
+    def __init__(self, fusion: Any) -> None:
+        super().__init__()
+        self.fusion = fusion
+
+    def forward(self, clip: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+        fused = self.fusion.fuse(clip)
+        return fused.logits, self.fusion.synchrony_loss(fused, clip["audio"])

@@ -5,13 +5,14 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from speechbrain import Brain, Stage
+from speechbrain import Stage
 from speechbrain.utils.epoch_loop import EpochCounterWithStopper
 
+from asvadv.brains.distributed import DistributedBrain
 from asvadv.errors import AsvadvError
 
 
-class EpochBrain(Brain):
+class EpochBrain(DistributedBrain):
     """Each epoch is seeded by its number, so a resumed run ends with an unbroken run's weights.
 
     The hparams are ``counter``, ``lr_scheduler``, ``seed``, and ``start_epoch``, which gets each
@@ -20,6 +21,12 @@ class EpochBrain(Brain):
     """
 
     log: Callable[[str], None] = print
+    step: int
+
+    @staticmethod
+    def trainee(network: torch.nn.Module) -> torch.nn.Module:
+        """``modules.model`` for a network. Under DDP, training must go through its ``forward``."""
+        return network
 
     def phase(self) -> str:
         """What kind of epoch this is, for the log."""
@@ -48,6 +55,10 @@ class EpochBrain(Brain):
             return
         if not all(weights.isfinite().all() for weights in self.modules.parameters()):
             raise AsvadvError(f"training diverged in epoch {epoch}: lower the learning rate")
+        if self.distributed_launch:  # or the processes might stop at different epochs
+            total = torch.tensor(stage_loss, dtype=torch.float64, device=self.device)
+            torch.distributed.all_reduce(total)
+            stage_loss = total.item() / torch.distributed.get_world_size()
         rate = self.optimizer.param_groups[0]["lr"]
         if isinstance(self._scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau):
             self._scheduler.step(stage_loss)
@@ -57,11 +68,11 @@ class EpochBrain(Brain):
         if isinstance(counter, EpochCounterWithStopper):
             counter.update_metric(stage_loss)
         # SpeechBrain clears these after this hook; saved, they would leak into the next epoch.
-        self.step, self.avg_train_loss = 0, 0.0
+        steps, self.step, self.avg_train_loss = self.step, 0, 0.0
         self.checkpointer.save_and_keep_only(
             meta={"epoch": epoch, "loss": stage_loss}, importance_keys=[]
         )
         self.log(
             f"epoch {epoch}/{counter.limit} ({self.phase()}), lr {rate:.2g}, "
-            f"loss {stage_loss:.3f}, {time.monotonic() - self._epoch_started:.0f} s"
+            f"{steps} steps, loss {stage_loss:.3f}, {time.monotonic() - self._epoch_started:.0f} s"
         )

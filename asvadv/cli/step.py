@@ -4,16 +4,20 @@ import argparse
 import contextlib
 import os
 import sys
+import threading
+import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from asvadv.cli.failure import exit_status
+from asvadv.cli.failure import REFUSED, exit_status
 from asvadv.errors import AsvadvError
-from asvadv.experiment.jobs import Experiment, Options
+from asvadv.experiment.job import Options, Share
+from asvadv.experiment.runner import Experiment
 from asvadv.experiment.settings import Settings
 from asvadv.files import write_text
 
 _CHECK = "check-settings"
+_MOST_WORKERS = 8
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -26,8 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--data-root", default="")
     parser.add_argument("--download-dir", type=Path, default=Path("downloads"))
     parser.add_argument("--systems", default="")
-    parser.add_argument("--device", choices=("auto", "cpu", "cuda"), default="auto")
-    parser.add_argument("--workers", type=int, default=1)
+    parser.add_argument("--gpus", type=int, default=0)
     parser.add_argument("--each-system", action="store_true", help="run once for each system")
     parser.add_argument(
         "--origins", action="store_true", help="for a system with start_from, take that system"
@@ -35,16 +38,31 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--job", type=int, default=1, help="take this job's share of the systems")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--always", action="store_true", help="run even if finished")
+    manner = parser.add_mutually_exclusive_group()
+    manner.add_argument("--open", action="store_true", help="only ready the folders; 3 if all done")
+    manner.add_argument("--parts", action="store_true", help="take a share of each system's parts")
+    manner.add_argument("--distributed", action="store_true", help="this is one of torchrun's")
     arguments = parser.parse_args(argv)
+    if caller := os.environ.get("ASVADV_CALLER_PID"):
+        threading.Thread(target=_end_with, args=[int(caller)], daemon=True).start()
     return exit_status(lambda: _run(arguments))
 
 
-def _run(arguments: argparse.Namespace) -> None:
+def _end_with(caller: int) -> None:
+    """Left behind, this process would write in a directory that the next run has taken."""
+    with contextlib.suppress(OSError):
+        while True:
+            os.kill(caller, 0)
+            time.sleep(0.1)
+    os._exit(1)
+
+
+def _run(arguments: argparse.Namespace) -> int:
     settings = Settings(arguments.hparams_dir, arguments.preset, arguments.hparams)
     systems = tuple(dict.fromkeys(arguments.systems.replace(",", " ").split()))
     if arguments.step == _CHECK:
         _check(settings, systems, arguments.exp_dir)
-        return
+        return 0
     # The job runner passes the terminal on, so that progress bars stay out of the log.
     terminal = os.environ.get("ASVADV_PROGRESS_FD")
     options = Options(
@@ -52,8 +70,10 @@ def _run(arguments: argparse.Namespace) -> None:
         systems=systems,
         data_root=Path(arguments.data_root).resolve() if arguments.data_root else None,
         download_dir=arguments.download_dir.resolve(),
-        device=arguments.device,
-        workers=arguments.workers,
+        gpus=arguments.gpus,
+        place=int(os.environ["LOCAL_RANK"]) if arguments.distributed else arguments.job - 1,
+        distributed=arguments.distributed,
+        workers=min(_usable_cores(), _MOST_WORKERS),
         progress=bool(terminal),
     )
     names = [arguments.step]
@@ -61,15 +81,36 @@ def _run(arguments: argparse.Namespace) -> None:
         if arguments.origins:
             origins = (settings.resolved(s).get("start_from") or s for s in systems)
             systems = tuple(dict.fromkeys(origins))
-        share = systems[arguments.job - 1 :: arguments.jobs]
-        names = [f"{arguments.step}/{system}" for system in share]
+        names = [f"{arguments.step}/{system}" for system in systems]
     with contextlib.ExitStack() as stack:
         if terminal:
             bars = stack.enter_context(open(int(terminal), "w", closefd=False))
             stack.enter_context(contextlib.redirect_stderr(bars))
-        experiment = Experiment(settings, options)
-        for name in names:
-            experiment.run(name, always=arguments.always)
+        return _take_part(Experiment(settings, options), names, arguments)
+
+
+def _take_part(experiment: Experiment, names: Sequence[str], arguments: argparse.Namespace) -> int:
+    own, jobs = arguments.job - 1, arguments.jobs
+    if arguments.open:
+        records = [experiment.open(name) for name in names]
+        if all(record.finished for record in records):
+            print("\n".join(f"{name}: already done" for name in names))
+            return REFUSED
+    elif arguments.parts:
+        for turn, name in enumerate(names):  # systems with few parts go to different jobs
+            experiment.do_share(name, Share((own - turn * jobs // len(names)) % jobs, jobs))
+    else:
+        follows = arguments.distributed and os.environ["RANK"] != "0"
+        for name in names[own::jobs]:
+            if follows:
+                experiment.follow(name)
+            else:
+                experiment.run(name, always=arguments.always)
+    return 0
+
+
+def _usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _check(settings: Settings, systems: Sequence[str], exp_dir: Path) -> None:

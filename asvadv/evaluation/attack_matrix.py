@@ -1,7 +1,7 @@
 """One verifier's attacks on itself and on the audio-visual ones (Ramesh 2022, chapter 5)."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import product
 from typing import Any, NamedTuple
@@ -16,6 +16,8 @@ from asvadv.models.clips import Clip, frame_rate_of
 
 # What the attacker aims at: the victim's enrolment itself, or another of their utterances.
 _ACCESS = {"template": "Read-Only-Template-Access", "reference": "No-Template-Access"}
+# A target, a modality and an aim; an attack; and whether it is accepted at each eps.
+Verdict = tuple[Sequence[str], str, list[bool]]
 
 
 class _Case(NamedTuple):
@@ -38,7 +40,7 @@ class AttackMatrix:
         default_factory=lambda: defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
     )
 
-    def add(self, set_number: int, pair: Pair, clip: Clip) -> None:
+    def attack(self, pair: Pair, clip: Clip) -> Iterator[Verdict]:
         aims = self.source.enrolments([getattr(pair, aim) for aim in _ACCESS for _ in self.eps])
         for modality in self.source.modalities(self.modalities):
             found: dict[str, dict[str, np.ndarray]] = defaultdict(dict)
@@ -52,7 +54,12 @@ class AttackMatrix:
                 by_attack[WORST_CASE] = self._worst(list(by_attack.values()))
                 for name, accepted in by_attack.items():
                     for aim, part in zip(_ACCESS, accepted.reshape(len(_ACCESS), -1), strict=True):
-                        self._accepted[_Case(judge, modality, aim)][name][set_number].append(part)
+                        yield (judge, modality, aim), name, part.tolist()
+
+    def add(self, set_number: int, verdicts: Iterable[Verdict]) -> None:
+        """Count what ``attack`` gave for one pair."""
+        for case, name, accepted in verdicts:
+            self._accepted[_Case(*case)][name][set_number].append(accepted)
 
     def rows(self) -> list[Row]:
         return [row for case in self._accepted for row in self._rows(case)]

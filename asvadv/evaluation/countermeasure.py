@@ -8,7 +8,6 @@ from typing import NamedTuple
 import torch
 from speechbrain.dataio.batch import PaddedBatch
 from torch import Tensor, nn
-from tqdm import tqdm
 
 from asvadv.attacks import AttackResult, GradientAttack
 from asvadv.attacks.victim import as_logits
@@ -68,20 +67,24 @@ class Scores:
     linf: dict[str, float] = field(default_factory=dict)
     snr_db: dict[str, float] = field(default_factory=dict)
 
+    def add(self, more: Mapping[str, Mapping[str, float]]) -> None:
+        """Take in the ``vars`` of other utterances' scores."""
+        for name, values in more.items():
+            getattr(self, name).update(values)
+
 
 def labelled_batches(
     data: DataDir,
     features: Mapping[str, Array] | None,
     batch_size: int,
     device: str,
-    progress: bool = False,
 ) -> Iterator[Batch]:
     """The stored features or, without them, the waveforms; like lengths come together."""
     if batch_size < 1:
         raise AsvadvError(f"the batch size must be 1 or more, not {batch_size}")
     dataset = make_dataset(data, features=features).filtered_sorted(sort_key="duration")
     loader = torch.utils.data.DataLoader(dataset, batch_size, collate_fn=PaddedBatch)
-    for batch in tqdm(loader, leave=False, disable=not progress):
+    for batch in loader:
         inputs, lengths = batch.to(device)["sig" if features is None else "feats"]
         labels = [CM_CLASSES.index(str(data[key].label)) for key in batch.id]
         yield Batch(batch.id, inputs, lengths, torch.tensor(labels, device=device))

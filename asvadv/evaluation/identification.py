@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from speechbrain.dataio.batch import PaddedBatch
 from torch import Tensor, nn
-from tqdm import tqdm
 
 from asvadv.attacks import AttackResult, GradientAttack
 from asvadv.attacks.victim import as_logits, length_argument
@@ -80,7 +79,6 @@ class Bench:
     data: DataDir
     batch_size: int = 16
     seed: int = 0
-    progress: bool = False
 
     def batches(self, *systems: Classifier) -> Iterator[Batch]:
         """Utterances of like length together; one at a time if a model cannot ignore padding."""
@@ -88,7 +86,7 @@ class Bench:
         size = self.batch_size if all(length_argument(s.model) for s in systems) else 1
         dataset = make_dataset(self.data, first.speakers).filtered_sorted(sort_key="duration")
         loader = torch.utils.data.DataLoader(dataset, size, collate_fn=PaddedBatch)
-        for batch in tqdm(loader, desc=first.name, leave=False, disable=not self.progress):
+        for batch in loader:
             batch = batch.to(first.device)
             yield Batch(
                 batch.id, batch.sig.data, batch.sig.lengths, batch.spk_id_encoded.data[:, 0]

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor, nn
-from tqdm import tqdm
 
 from asvadv.attacks import GradientAttack
 from asvadv.corpora.sampling import seed_for
@@ -82,7 +81,6 @@ class TrialBench:
     batch_size: int = 8
     seed: int = 0
     device: str = "cpu"
-    progress: bool = False
 
     def cosines(self, trials: Sequence[Trial]) -> Floats:
         """``(trials,)`` scores from the stored embeddings, which have norm 1."""
@@ -114,7 +112,7 @@ class TrialBench:
         for number, trial in enumerate(trials):
             by_test[trial.test].append(number)
         found: dict[int, list[float]] = {}
-        for key, numbers in tqdm(by_test.items(), leave=False, disable=not self.progress):
+        for key, numbers in by_test.items():
             wavs = torch.from_numpy(self.data.load_audio(key))[None].to(self.device)
             torch.manual_seed(seed_for(self.seed, key))
             size = self.batch_size if adversary else len(numbers)

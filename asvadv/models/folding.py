@@ -1,8 +1,9 @@
 """BatchNorm folded into its convolution in eval mode, where an attack spends its time."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
+
+from asvadv.models.first_conv import same_conv
 
 
 def fold(conv: nn.Conv2d, norm: nn.BatchNorm2d) -> tuple[Tensor, Tensor]:
@@ -16,7 +17,9 @@ def fold(conv: nn.Conv2d, norm: nn.BatchNorm2d) -> tuple[Tensor, Tensor]:
 class NormalizedConv2d(nn.Module):
     """A square, same-padded convolution and its BatchNorm."""
 
-    def __init__(self, inputs: int, outputs: int, kernel: int, stride: int = 1) -> None:
+    def __init__(
+        self, inputs: int, outputs: int, kernel: int, stride: int | tuple[int, int] = 1
+    ) -> None:
         super().__init__()
         self.conv = nn.Conv2d(inputs, outputs, kernel, stride, kernel // 2, bias=False)
         self.norm = nn.BatchNorm2d(outputs)
@@ -24,4 +27,4 @@ class NormalizedConv2d(nn.Module):
     def forward(self, hidden: Tensor) -> Tensor:
         if self.norm.training:
             return self.norm(self.conv(hidden))
-        return F.conv2d(hidden, *fold(self.conv, self.norm), self.conv.stride, self.conv.padding)
+        return same_conv(hidden, *fold(self.conv, self.norm), self.conv.stride)

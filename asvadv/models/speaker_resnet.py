@@ -45,9 +45,7 @@ class SpeakerResNet(Encoder):
     ) -> None:
         super().__init__(front_end or LogMel.for_verification(64), normalize)
         width = channels[0]
-        self.stem = nn.Sequential(
-            nn.Conv2d(1, width, 7, (2, 1), 3, bias=False), nn.BatchNorm2d(width), nn.ReLU()
-        )
+        self.stem = nn.Sequential(NormalizedConv2d(1, width, 7, (2, 1)), nn.ReLU(inplace=True))
         self.blocks = nn.Sequential()
         for outputs, count, stride in zip(channels, blocks, _STRIDES, strict=True):
             for number in range(count):
@@ -67,7 +65,7 @@ class SpeakerResNet(Encoder):
 def _block(inputs: int, outputs: int, stride: int) -> GatedBlock:
     residual = nn.Sequential(
         nn.Conv2d(inputs, outputs, 3, stride, 1, bias=False),
-        nn.ReLU(),
+        nn.ReLU(inplace=True),
         nn.BatchNorm2d(outputs),
         NormalizedConv2d(outputs, outputs, 3),
     )

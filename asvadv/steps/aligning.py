@@ -19,7 +19,7 @@ from asvadv.data.audio import Samples
 from asvadv.errors import AsvadvError, some_of
 from asvadv.evaluation.outcomes import figure_row, share_figure
 from asvadv.evaluation.transcripts import Transcribe, difference, try_recognizer
-from asvadv.experiment.jobs import Job
+from asvadv.experiment.job import Job
 from asvadv.files import write_text
 from asvadv.models.recognizers import SpeechBrainRecognizer
 from asvadv.report.results import Results

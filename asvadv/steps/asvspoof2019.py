@@ -9,7 +9,7 @@ from asvadv.data import DataDir
 from asvadv.data.tables import write_table
 from asvadv.errors import AsvadvError, some_of
 from asvadv.evaluation.scoring import asv_rates, read_asv_scores, write_asv_rates
-from asvadv.experiment.jobs import Job
+from asvadv.experiment.job import Job
 from asvadv.files import write_text
 from asvadv.steps.preparing import describe_data, with_durations
 

@@ -1,7 +1,8 @@
 """The experiments that attack trained speaker classifiers."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import astuple
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch import Tensor
 from asvadv.attacks import GradientAttack
 from asvadv.data import DataDir, Utterance
 from asvadv.evaluation.ensemble import Limit
+from asvadv.evaluation.findings import Finding
 from asvadv.evaluation.identification import Bench, Classifier, conditions
 from asvadv.evaluation.masking import check_masking, masking_warnings
 from asvadv.evaluation.outcomes import (
@@ -21,17 +23,19 @@ from asvadv.evaluation.outcomes import (
 )
 from asvadv.evaluation.saved_audio import AudioSaver
 from asvadv.evaluation.targets import Guarded, Sample, Target
-from asvadv.experiment.jobs import Job
+from asvadv.experiment.job import Job
 from asvadv.report.results import Results
 from asvadv.steps.examples import save_example
 from asvadv.steps.preparing import prepared
 from asvadv.steps.runtime import choose_device
+from asvadv.steps.sharing import by_length, joined
 from asvadv.steps.training import load_classifier
-from asvadv.steps.worst_cases import Auditor, Effort
+from asvadv.steps.worst_cases import Auditor, Effort, doubts
 
 __all__ = ["audit_classifier", "listening_examples", "masking_checks", "transfer", "white_box"]
 
 Attacks = Mapping[str, GradientAttack]
+_AUDITED_TOGETHER = 8
 
 
 def white_box(
@@ -45,9 +49,9 @@ def white_box(
 ) -> None:
     """The system's accuracy under each attack, at each step count and budget."""
     runs = conditions(attacks, steps, budgets)
-    bench = _bench(job, batch_size, seed)
-    saver = AudioSaver(job.folder / "audio", bench.data) if save_audio else None
-    outcomes = bench.white_box(_system(job, job.system), runs, saver)
+    saver = AudioSaver(job.folder / "audio", prepared(job, "test")) if save_audio else None
+    system = _system(job, job.system)
+    outcomes = _outcomes(job, batch_size, seed, lambda bench: bench.white_box(system, runs, saver))
     if saver:
         saver.finish()
     _results(job, outcomes).write(job.folder)
@@ -62,16 +66,19 @@ def transfer(
     seed: int,
 ) -> None:
     """Every selected system's accuracy on examples made against each other source."""
-    bench = _bench(job, batch_size, seed)
     systems = {name: _system(job, name) for name in job.systems()}
-    outcomes = []
-    for source in sources:
-        targets = [system for name, system in systems.items() if name != source]
-        if source in systems and targets:
+    usable = [source for source in sources if source in systems and len(systems) > 1]
+    for source in (source for source in sources if source not in usable):
+        job.say(f"nothing is transferred from {source}: it and another system must be selected")
+
+    def attack(bench: Bench) -> list[Outcome]:
+        outcomes = []
+        for source in usable:
+            targets = [system for name, system in systems.items() if name != source]
             outcomes += bench.transfer(systems[source], targets, conditions(attacks, steps))
-        else:
-            job.say(f"nothing is transferred from {source}: it and another system must be selected")
-    _results(job, outcomes).write(job.folder)
+        return outcomes
+
+    _results(job, _outcomes(job, batch_size, seed, attack)).write(job.folder)
 
 
 def masking_checks(
@@ -81,7 +88,8 @@ def masking_checks(
     direct = job.input(f"white_box/{job.system}")
     transferred = job.optional_input("transfer")
     runs = conditions(attacks, [steps], [large_eps])
-    outcomes = _bench(job, batch_size, seed).white_box(_system(job, job.system), runs)
+    system = _system(job, job.system)
+    outcomes = _outcomes(job, batch_size, seed, lambda bench: bench.white_box(system, runs))
     results = _results(job, outcomes)
     # A large random start can drown the speech, and leave one class that no step escapes.
     # What fooled the system within a small budget is within the large one too.
@@ -96,20 +104,26 @@ def audit_classifier(
     job: Job, eps: float, bounds: Sequence[float], ensemble: Effort, seed: int
 ) -> None:
     """The accuracy that the audit's ensemble leaves, under the name ``audit``."""
-    data, system, auditor = prepared(job, "test"), _system(job, job.system), Auditor(job, ensemble)
+    data, system = prepared(job, "test"), _system(job, job.system)
 
     def load(utterance: Utterance) -> Sample:
         wavs = torch.from_numpy(data.load_audio(utterance.id))[None].to(system.device)
         return Sample(utterance.id, {"audio": wavs}, system.speakers.index(utterance.speaker))
 
-    target = Target(Guarded(system.model), seed=seed, bounds={"audio": bounds})
-    found = auditor.attack(job.system, target, list(data), load, [Limit(eps)])
+    def audit(part: DataDir) -> list[tuple[str, Finding]]:
+        auditor = Auditor(ensemble)
+        target = Target(Guarded(system.model), seed=seed, bounds={"audio": bounds})
+        auditor.attack(job.system, target, list(part), load, [Limit(eps)])
+        return auditor.notes
+
+    notes = joined(job.gather(by_length(data, _AUDITED_TOGETHER), audit))
+    found = [Finding(*values) for _, values in notes]
     for attack, count in Counter(each.fell_to for each in found if each.fell_to).items():
         job.say(f"{count} utterance(s) fell to {attack}")
-    about = job.system, "audit", eps, auditor.ensemble.steps if auditor.ensemble else 0
+    about = job.system, "audit", eps, getattr(Auditor(ensemble).ensemble, "steps", 0)
     outcomes = [Outcome(*about, f.key, f.right, f.survives, f.linf, f.l2, f.snr_db) for f in found]
     results = _results(job, outcomes)
-    results.warnings += auditor.warnings
+    results.warnings += doubts(notes)
     results.write(job.folder)
 
 
@@ -134,9 +148,14 @@ def listening_examples(job: Job, attacks: Attacks, steps: int, utterances: int, 
     Results(examples=examples).write(job.folder)
 
 
-def _bench(job: Job, batch_size: int, seed: int) -> Bench:
-    data = prepared(job, "test")
-    return Bench(data, batch_size, seed, job.options.progress)
+def _outcomes(
+    job: Job, batch_size: int, seed: int, attack: Callable[[Bench], list[Outcome]]
+) -> list[Outcome]:
+    def work(part: DataDir) -> list[tuple[object, ...]]:
+        return [astuple(outcome) for outcome in attack(Bench(part, batch_size, seed))]
+
+    found = job.gather(by_length(prepared(job, "test"), batch_size), work)
+    return [Outcome(*values) for values in joined(found)]
 
 
 def _system(job: Job, name: str) -> Classifier:

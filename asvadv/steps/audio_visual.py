@@ -1,11 +1,11 @@
 """Verifiers on the trials that have video: Table 5.1, the negative pairs, and the attack matrix."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
 from asvadv.attacks import GradientAttack
 from asvadv.corpora.pairs import Pair, Sets, draw_sets, read_pairs, write_pairs
@@ -18,17 +18,19 @@ from asvadv.evaluation.attack_matrix import AttackMatrix
 from asvadv.evaluation.impersonation import Judge
 from asvadv.evaluation.outcomes import Row, eer_figure, figure_row
 from asvadv.evaluation.trial_rows import Cell, by_kind
-from asvadv.experiment.jobs import Job
+from asvadv.evaluation.verification import TrialBench
+from asvadv.experiment.job import Job
+from asvadv.experiment.parts import in_parts
 from asvadv.experiment.record import Record
-from asvadv.models import Verifier
-from asvadv.models.clips import Clip, frame_rate_of, inputs_for
+from asvadv.models.clips import frame_rate_of, inputs_for
 from asvadv.report.results import Results
 from asvadv.steps.encoder_training import load_verifier
+from asvadv.steps.features import write_stores
 from asvadv.steps.runtime import choose_device
+from asvadv.steps.sharing import joined
 from asvadv.steps.verification import (
     read_threshold,
     set_threshold,
-    store_and_score,
     write_scores,
 )
 
@@ -45,16 +47,18 @@ def score_clips(job: Job, noise_snr_db: float, seed: int) -> None:
     if not frame_rate_of(verifier):
         dev, test = Clips(dev.data), Clips(test.data)
 
-    def embeddings(clips: Clips, noisy: bool = False) -> Iterator[tuple[str, Array]]:
-        for utterance in tqdm(clips.data, leave=False, disable=not job.options.progress):
-            clip = clips.whole(utterance.id, device)
-            if noisy:
-                clip["audio"] = _noisy(clip["audio"], noise_snr_db, seed_for(seed, utterance.id))
-            yield utterance.id, _embedding(verifier, clip)
+    sets = {"dev": dev, "test": test, "noisy": test}
 
-    scores = store_and_score(job, "dev", dev.data, embeddings(dev))
-    threshold = set_threshold(job, scores, dev.data.trials)
-    trials, scores = test.data.trials, store_and_score(job, "test", test.data, embeddings(test))
+    def embedding(name: str, key: str) -> Array:
+        clip = sets[name].whole(key, device)
+        if name == "noisy":
+            clip["audio"] = _noisy(clip["audio"], noise_snr_db, seed_for(seed, key))
+        return verifier.embed(inputs_for(verifier, clip))[0].cpu().numpy()
+
+    data = {name: clips.data for name, clips in sets.items()}
+    stores = write_stores(job, data, embedding, {"system": job.system})
+    dev_scores, scores = (TrialBench(data[n], stores[n]).cosines(data[n].trials) for n in PARTS)
+    threshold, trials = set_threshold(job, dev_scores, dev.data.trials), test.data.trials
     write_scores(job, Cell(job.system), trials, scores)
     figures = {"eer_pct": eer_figure(*by_kind(scores, trials))}
     figures |= _decisions(*(each > threshold for each in by_kind(scores, trials)))
@@ -62,7 +66,7 @@ def score_clips(job: Job, noise_snr_db: float, seed: int) -> None:
         figure_row(job.system, *each, condition="trials with video") for each in figures.items()
     ]
 
-    clean, noisy = FeatureStore(job.folder / "test/feats.scp"), dict(embeddings(test, True))
+    clean, noisy = dict(stores["test"]), dict(stores["noisy"])
     scores = np.array([clean[enrol] @ noisy[key] for enrol, key, _ in trials], dtype=float)
     figure = eer_figure(*by_kind(scores, trials)) | {"snr_db": noise_snr_db}
     rows.append(figure_row(job.system, "eer_pct", figure, condition="noisy audio"))
@@ -106,8 +110,14 @@ def attack_pairs(
     matrix = AttackMatrix(source, targets, chosen, eps, modalities)
     clips = Clips.read(job.input("faces"), "test")
     sets = [pairs[:max_set_size] for pairs in read_pairs(folder, "test")]
-    for number, pair in each_pair(job, sets, seed):
-        matrix.add(number, pair, clips.whole(pair.candidate, device))
+
+    def attack(pair: Pair) -> list[Any]:
+        return list(matrix.attack(pair, clips.whole(pair.candidate, device)))
+
+    found = joined(job.gather(in_parts(joined(sets)), lambda part: each_pair(part, attack, seed)))
+    numbers = [number for number, pairs in enumerate(sets) for _ in pairs]
+    for number, verdicts in zip(numbers, found, strict=True):
+        matrix.add(number, verdicts)
     Results(rows=matrix.rows(), charts=matrix.charts()).write(job.folder)
 
 
@@ -118,12 +128,13 @@ def check_budgets(attacks: Iterable[GradientAttack], eps: Sequence[float]) -> No
         raise AsvadvError("an attack's own eps is not used: leave it 0, and set the list eps")
 
 
-def each_pair(job: Job, sets: Sets, seed: int) -> Iterator[tuple[int, Pair]]:
-    """With its set's number. Chance then depends on the seed and the candidate alone."""
-    numbered = [(number, pair) for number, pairs in enumerate(sets) for pair in pairs]
-    for number, pair in tqdm(numbered, leave=False, disable=not job.options.progress):
+def each_pair(pairs: Iterable[Pair], work: Callable[[Pair], Any], seed: int) -> list[Any]:
+    """``work``'s results. Their chance depends on the seed and the candidate alone."""
+    found = []
+    for pair in pairs:
         torch.manual_seed(seed_for(seed, pair.candidate))
-        yield number, pair
+        found.append(work(pair))
+    return found
 
 
 def systems_of_pairs(folder: Path) -> list[str]:
@@ -146,11 +157,6 @@ def _judge(job: Job, system: str, part: str) -> Judge:
 
 def _rejected_by(judges: Sequence[Judge], data: DataDir, sets: int, most: int, seed: int) -> Sets:
     return draw_sets(data, lambda *pair: all(j.rejects(*pair) for j in judges), sets, most, seed)
-
-
-@torch.no_grad()
-def _embedding(verifier: Verifier, clip: Clip) -> Array:
-    return verifier.embed(inputs_for(verifier, clip))[0].cpu().numpy()
 
 
 def _noisy(wavs: torch.Tensor, snr_db: float, seed: int) -> torch.Tensor:

@@ -10,7 +10,7 @@ from asvadv.data import DataDir, Utterance
 from asvadv.data.labels import BONAFIDE
 from asvadv.data.tables import read_table, write_table
 from asvadv.errors import AsvadvError, some_of
-from asvadv.experiment.jobs import Job
+from asvadv.experiment.job import Job
 from asvadv.files import write_text
 from asvadv.steps.preparing import describe_data, with_durations
 

@@ -10,7 +10,7 @@ from asvadv.data import FRAME_RATE, SAMPLE_RATE, DataDir, Utterance
 from asvadv.data.labels import BONAFIDE
 from asvadv.data.video import frames_in
 from asvadv.errors import AsvadvError
-from asvadv.experiment.jobs import Job
+from asvadv.experiment.job import Job
 from asvadv.report.results import Results
 from asvadv.steps.aligning import ALIGNED
 from asvadv.steps.btas import GENUINE, utterance_table

@@ -12,7 +12,8 @@ from asvadv.data.labels import BONAFIDE
 from asvadv.errors import AsvadvError
 from asvadv.evaluation import fusion
 from asvadv.evaluation.outcomes import figure_row, spread_figure
-from asvadv.experiment.jobs import Job, job_settings
+from asvadv.experiment.job import Job, job_settings
+from asvadv.experiment.parts import in_parts
 from asvadv.files import write_text
 from asvadv.models import LSTMFusion
 from asvadv.report.results import Results
@@ -36,10 +37,15 @@ def score_countermeasures(job: Job, batch_size: int, inspected: int, seed: int) 
     if clips.crops:
         mismatched = fusion.with_mismatched_video(clips, seed)
         conditions = {"matched video": clips, "mismatched video": mismatched}
-    results = Results()
-    for condition, shown in conditions.items():
+
+    def work(part: Sequence[str]) -> list[list[float]]:
+        shown = (replace(excerpts, clips=each, keys=part) for each in conditions.values())
+        return [fusion.scores(models, each).tolist() for each in shown]
+
+    results, found = Results(), np.concatenate(job.gather(in_parts(keys, batch_size), work), 2)
+    for condition, by_run in zip(conditions, found, strict=True):
         rates = []
-        for run, scores in enumerate(fusion.scores(models, replace(excerpts, clips=shown)), 1):
+        for run, scores in enumerate(by_run, 1):
             rates.append(100 * metrics.eer(scores[is_genuine], scores[~is_genuine])[0])
             scored = zip(clips.data, scores.tolist(), strict=True)
             lines = (f"{u.id} {attacks[u.id]} {u.label} {score!r}\n" for u, score in scored)

@@ -10,7 +10,7 @@ from torch import nn
 from asvadv.brains.classifier import ClassifierBrain, SynchronyBrain
 from asvadv.data.excerpts import BalancedExcerpts, Clips
 from asvadv.errors import AsvadvError
-from asvadv.experiment.jobs import Job, job_settings
+from asvadv.experiment.job import Job, job_settings
 from asvadv.models import LSTMFusion
 from asvadv.models.clips import frame_rate_of
 from asvadv.models.weights import load_weights

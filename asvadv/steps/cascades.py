@@ -6,7 +6,7 @@ from itertools import product
 
 from asvadv.data.crop_store import CropStore
 from asvadv.defenses import Cascade, Thresholds
-from asvadv.experiment.jobs import Job, job_settings
+from asvadv.experiment.job import Job, job_settings
 from asvadv.experiment.settings import Section
 from asvadv.steps.btas_training import load_run
 from asvadv.steps.squeezing import read_gates

@@ -1,6 +1,8 @@
 """The experiments that attack trained countermeasures."""
 
+from collections import defaultdict
 from collections.abc import Mapping
+from typing import Any
 from urllib.parse import quote
 
 from torch import Tensor, nn
@@ -25,7 +27,7 @@ from asvadv.evaluation.outcomes import CLEAN, budget_warnings
 from asvadv.evaluation.saved_audio import AudioSaver
 from asvadv.evaluation.scoring import read_asv_rates
 from asvadv.evaluation.targets import Guarded, Sample, Target
-from asvadv.experiment.jobs import Job, job_settings
+from asvadv.experiment.job import Job, job_settings
 from asvadv.files import write_text
 from asvadv.models.clips import BOUNDS
 from asvadv.report.results import Results
@@ -34,7 +36,8 @@ from asvadv.steps.examples import save_example
 from asvadv.steps.features import load_front_end, open_store
 from asvadv.steps.preparing import prepared
 from asvadv.steps.runtime import choose_device
-from asvadv.steps.worst_cases import Auditor, Effort
+from asvadv.steps.sharing import by_length, joined
+from asvadv.steps.worst_cases import Auditor, Effort, doubts
 
 __all__ = ["attack_features", "attack_waveform", "listening_examples"]
 
@@ -113,17 +116,12 @@ def _evaluate(
     system = _system(job, from_waveform=features is None).to(device)
     filters = {name: each.to(device) for name, each in defenses.items() if each is not None}
     saver = AudioSaver(job.folder / "audio", data) if save_audio else None
-    auditor = Auditor(job, ensemble)
-    batches = labelled_batches(data, features, batch_size, device, job.options.progress)
-    found = score_settings(system, filters, chosen, batches, seed, saver)
-    if saver:
-        saver.finish()
 
     def load(key: str) -> Sample:
         [batch] = labelled_batches(DataDir([data[key]]), features, 1, device)
         return Sample(key, {"audio": batch.inputs}, int(batch.labels))
 
-    for setting, worst in worst_cases(found, data).items():
+    def audit(auditor: Auditor, setting: Setting, worst: Scores) -> None:
         victim = system.behind(filters[setting.defense]) if setting.defense in filters else system
         bounds = BOUNDS if features is None else {}
         target = Target(Guarded(victim), accepts=True, scored=True, seed=seed, bounds=bounds)
@@ -131,10 +129,24 @@ def _evaluate(
         name = f"{job.system}, defence {setting.defense}"
         for each in auditor.attack(name, target, left, load, [Limit(setting.eps)]):
             worst.score[each.key] = each.worse(worst.score[each.key])
-        found[setting] = worst
+
+    def attack(part: DataDir) -> tuple[list[Any], list[Any]]:
+        auditor, batches = Auditor(ensemble), labelled_batches(part, features, batch_size, device)
+        found = score_settings(system, filters, chosen, batches, seed, saver)
+        for setting, worst in worst_cases(found, data).items():
+            audit(auditor, setting, worst)
+            found[setting] = worst
+        return [(setting, vars(scores)) for setting, scores in found.items()], auditor.notes
+
+    scored, notes = map(joined, zip(*job.gather(by_length(data, batch_size), attack), strict=True))
+    found: dict[Setting, Scores] = defaultdict(Scores)
+    for setting, scores in scored:
+        found[Setting(*setting)].add(scores)
+    if saver:
+        saver.finish()
     _write_score_files(job, found, data)
 
-    summary = Summary(job.system, data, read_asv_rates(test), warnings=auditor.warnings)
+    summary = Summary(job.system, data, read_asv_rates(test), warnings=doubts(notes))
     summary.add(found)
     trained = job_settings(job.input(f"train/{job.system}")).node
     for row in summary.rows:

@@ -12,7 +12,7 @@ from asvadv.data.balanced import BalancedFeatures
 from asvadv.data.labels import CM_CLASSES
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.batches import single_eps
-from asvadv.experiment.jobs import Job, job_settings
+from asvadv.experiment.job import Job, job_settings
 from asvadv.models.weights import load_weights
 from asvadv.steps.features import open_store
 from asvadv.steps.fitting import check_schedule, find_weights, fit

@@ -1,19 +1,18 @@
 """Cutting crops out of videos into a job's store."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
-
-from tqdm import tqdm
 
 from asvadv.corpora.face_tracks import read_track
 from asvadv.data.crop_store import CropStore, Span
 from asvadv.data.faces import Boxes, cut_out, detect_faces
 from asvadv.data.video import FRAME_RATE, Frames, decode_frames, write_video
 from asvadv.errors import AsvadvError
-from asvadv.experiment.jobs import Job
+from asvadv.experiment.job import Job
+from asvadv.experiment.parts import in_parts
 from asvadv.files import write_text
+from asvadv.steps.sharing import joined
 
 _MOST_HELD_FRAMES = 5
 
@@ -36,22 +35,23 @@ class Shot(NamedTuple):
 def store_crops(
     job: Job, shots: Sequence[Shot], region: str, size: int, problems: list[str]
 ) -> CropStore:
-    """Write a file for each shot that has none yet. Those that fail are added to ``problems``."""
+    """Write a file for each shot. Those that fail are added to ``problems``."""
 
-    def attempt(shot: Shot) -> dict[str, Span]:
-        file = f"{region}/{shot.name}.mp4"
+    def attempt(shot: Shot) -> str | None:
         try:
-            if not (job.folder / file).exists():
-                write_video(job.folder / file, _crops(shot, region, size))
+            write_video(job.folder / f"{region}/{shot.name}.mp4", _crops(shot, region, size))
         except AsvadvError as error:
-            problems.extend(f"{key} {error}" for key in shot.utterances)
-            return {}
-        return {key: Span(file, *span) for key, span in shot.utterances.items()}
+            return str(error)
+        return None
 
-    with ThreadPoolExecutor(job.options.workers) as pool:  # the codecs release the GIL
-        done = pool.map(attempt, shots)
-        done = tqdm(done, total=len(shots), leave=False, disable=not job.options.progress)
-        spans = {key: span for found in done for key, span in found.items()}
+    spans = {}
+    failures = joined(job.gather(in_parts(shots), lambda part: list(map(attempt, part))))
+    for shot, failure in zip(shots, failures, strict=True):
+        for key, span in shot.utterances.items():
+            if failure:
+                problems.append(f"{key} {failure}")
+            else:
+                spans[key] = Span(f"{region}/{shot.name}.mp4", *span)
     if not spans:
         raise AsvadvError(f"no {region} could be cropped; the first failure: {min(problems)}")
     return CropStore(job.folder, spans, region, size)

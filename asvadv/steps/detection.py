@@ -1,7 +1,9 @@
 """Detecting adversarial trials, and the attacker who knows the detector."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,6 +12,7 @@ from torch import nn
 from asvadv import metrics
 from asvadv.attacks import GradientAttack, UndetectedTrial
 from asvadv.corpora.trials import balanced_sample
+from asvadv.data import Trial
 from asvadv.defenses import ParallelWaveGAN, ScoreDifferenceDetector
 from asvadv.defenses.detector import false_alarms
 from asvadv.errors import AsvadvError
@@ -17,11 +20,13 @@ from asvadv.evaluation.ensemble import Limit
 from asvadv.evaluation.outcomes import LSB, WORST_CASE, Row
 from asvadv.evaluation.targets import Guarded, Target
 from asvadv.evaluation.trial_rows import Cell, histogram_chart, roc_chart, targets_among
-from asvadv.evaluation.verification import Adversary, TrialBench, Watched
-from asvadv.experiment.jobs import Job
+from asvadv.evaluation.verification import Adversary, Watched
+from asvadv.experiment.job import Job
+from asvadv.metrics.curves import Floats
 from asvadv.report.results import Results
 from asvadv.steps.fitting import watch_named_files
 from asvadv.steps.runtime import choose_device
+from asvadv.steps.sharing import by_test_side, in_order, joined
 from asvadv.steps.verification import (
     at_budgets,
     read_threshold,
@@ -29,11 +34,12 @@ from asvadv.steps.verification import (
     trial_bench,
     write_scores,
 )
-from asvadv.steps.worst_cases import Auditor, Effort
+from asvadv.steps.worst_cases import Auditor, Effort, doubts
 
 __all__ = ["detect", "evade"]
 
 _THRESHOLDS_FILE = "thresholds.json"
+_UNDETECTED = "undetected_success_pct"
 _LEAST_ALARMS = 10
 
 
@@ -54,24 +60,37 @@ def detect(
     verifier = trained_verifier(job)
     detector, genuine = _detector(job, verifier, transform), Cell(job.system, job.detector)
     watch_named_files(job, "transform")
-    results = Results()
-    _calibrate(detector, trial_bench(job, "dev", batch_size, seed), rates, results.warnings)
-    detector.save_thresholds(job.folder / _THRESHOLDS_FILE)
-    bench = trial_bench(job, "test", batch_size, seed)
+    dev, bench = (trial_bench(job, name, batch_size, seed) for name in ("dev", "test"))
     sample = balanced_sample(bench.data.trials, max_trials)
     attacks = at_budgets(genuine, attack, eps_lsb)
-    distances = {}
-    for cell in genuine, *attacks:
+    # None stands for the development trials.
+    tried: dict[Cell | None, list[Trial]] = {None: dev.data.trials, genuine: bench.data.trials}
+    tried.update((cell, sample) for cell in attacks)
+
+    def work(task: tuple[Cell | None, list[Trial]]) -> list[Any]:
+        cell, part = task
+        if cell is None:
+            return dev.scores(detector.distance, part)[0].tolist()
         adversary = Adversary(attacks[cell], verifier) if cell in attacks else None
-        trials = sample if adversary else bench.data.trials
-        plain, transformed = bench.scores(detector.outputs, trials, adversary)
+        return bench.scores(detector.outputs, part, adversary).T.tolist()
+
+    tasks = [(cell, part) for cell, trials in tried.items() for part in by_test_side(trials)]
+    found = defaultdict(list)
+    for (about, _), scores in zip(tasks, job.gather(tasks, work), strict=True):
+        found[about].append(scores)
+    results, distances = Results(), {}
+    _calibrate(detector, in_order(tried[None], found[None]), tried[None], rates, results.warnings)
+    detector.save_thresholds(job.folder / _THRESHOLDS_FILE)
+    for cell in genuine, *attacks:
+        trials = tried[cell]
+        plain, transformed = in_order(trials, found[cell]).T
         write_scores(job, cell, trials, transformed)
         distances[cell] = np.abs(plain - transformed)
         results.rows.append(cell.eer(transformed, trials))
-        metric = "detection_rate_pct" if adversary else "false_positive_pct"
+        metric = "detection_rate_pct" if cell in attacks else "false_positive_pct"
         for rate, threshold in detector.thresholds.items():
             results.rows.append(cell.share(metric, distances[cell] > threshold, fpr=rate))
-        if adversary:
+        if cell in attacks:
             area = metrics.auc(distances[cell], distances[genuine])
             results.rows.append(cell.row("auc", {"value": round(area, 6), "n": len(trials)}))
     title = f"{job.system} + {job.detector}"
@@ -125,35 +144,43 @@ def evade(
     objective = UndetectedTrial(threshold, safety * limit, penalty)
     aware = aware.replace(objective=objective, stop_when_fooled=True)
     about = Cell(job.system, job.detector)
-    attackers = (
-        (at_budgets(about, unaware, eps_lsb), verifier),
-        (at_budgets(about, aware, eps_lsb, "aware"), Watched(detector, draws)),
-    )
-    rows = []
-    by_either: dict[Cell, np.ndarray] = {}
-    for attacks, victim in attackers:
-        for cell, attack in attacks.items():
-            plain, transformed = bench.scores(detector.outputs, trials, Adversary(attack, victim))
-            flipped = (plain > threshold) != targets_among(trials)
-            unseen = flipped & (np.abs(plain - transformed) <= limit)
-            rows.append(cell.share("success_pct", flipped, fpr=fpr))
-            rows.append(cell.share("undetected_success_pct", unseen, fpr=fpr))
-            worst = replace(cell, attack=WORST_CASE)
-            by_either[worst] = unseen | by_either.get(worst, False)
-    auditor, system = (
-        Auditor(job, ensemble),
-        Guarded(verifier.encoder, None, detector.transform, threshold),
-    )
+    adversaries = {
+        cell: Adversary(attack, victim)
+        for attacks, victim in (
+            (at_budgets(about, unaware, eps_lsb), verifier),
+            (at_budgets(about, aware, eps_lsb, "aware"), Watched(detector, draws)),
+        )
+        for cell, attack in attacks.items()
+    }
+    system = Guarded(verifier.encoder, None, detector.transform, threshold)
     system.most_distance = limit
     target = Target(system, gates=1, accepts=True, seed=seed)
-    for cell, hits in by_either.items():
-        left = [trial for trial, hit in zip(trials, hits, strict=True) if not hit]
-        name, budget = f"{job.system} + {job.detector}", Limit(cell.eps_lsb * LSB)
-        hits[~hits] = [
-            f.fooled for f in auditor.attack(name, target, left, bench.sample, [budget])
-        ] or False
-        rows.append(cell.share("undetected_success_pct", hits, fpr=fpr))
-    Results(rows=rows, warnings=auditor.warnings).write(job.folder)
+    worst = {eps: replace(about, attack=WORST_CASE, eps_lsb=eps) for eps in eps_lsb}
+    columns = [(cell, name) for cell in adversaries for name in ("success_pct", _UNDETECTED)]
+    columns += [(cell, _UNDETECTED) for cell in worst.values()]
+
+    def work(part: list[Trial]) -> tuple[list[Any], list[Any]]:
+        """For each trial, a boolean for each of the columns."""
+        hits = {column: np.zeros(len(part), dtype=bool) for column in columns}
+        for cell, adversary in adversaries.items():
+            plain, transformed = bench.scores(detector.outputs, part, adversary)
+            hits[cell, "success_pct"] = flipped = (plain > threshold) != targets_among(part)
+            hits[cell, _UNDETECTED] = flipped & (np.abs(plain - transformed) <= limit)
+            hits[worst[cell.eps_lsb], _UNDETECTED] |= hits[cell, _UNDETECTED]
+        auditor, name = Auditor(ensemble), f"{job.system} + {job.detector}"
+        for eps, cell in worst.items():
+            through = hits[cell, _UNDETECTED]
+            left = [trial for trial, hit in zip(part, through, strict=True) if not hit]
+            if found := auditor.attack(name, target, left, bench.sample, [Limit(eps * LSB)]):
+                through[~through] = [each.fooled for each in found]
+        return np.transpose(list(hits.values())).tolist(), auditor.notes
+
+    hits, notes = map(joined, zip(*job.gather(by_test_side(trials), work), strict=True))
+    rows = [
+        cell.share(metric, events, fpr=fpr)
+        for (cell, metric), events in zip(columns, np.transpose(hits), strict=True)
+    ]
+    Results(rows=rows, warnings=doubts(notes)).write(job.folder)
 
 
 def _detector(
@@ -192,10 +219,13 @@ def _require_gradient(job: Job, detector: ScoreDifferenceDetector) -> None:
 
 
 def _calibrate(
-    detector: ScoreDifferenceDetector, dev: TrialBench, rates: Sequence[float], warnings: list[str]
+    detector: ScoreDifferenceDetector,
+    distances: Floats,
+    trials: Sequence[Trial],
+    rates: Sequence[float],
+    warnings: list[str],
 ) -> None:
-    [distances] = dev.scores(detector.distance, dev.data.trials)
-    count, utterances = len(distances), len({trial.test for trial in dev.data.trials})
+    count, utterances = len(distances), len({trial.test for trial in trials})
     for rate in rates:
         alarms = false_alarms(rate, count)
         if 0 < rate < 1 and not alarms:

@@ -11,7 +11,7 @@ from torch import nn
 from asvadv.data.excerpts import Clips, SpeakerExcerpts
 from asvadv.data.speed_crops import SpeedCrops
 from asvadv.errors import AsvadvError
-from asvadv.experiment.jobs import Job, job_settings
+from asvadv.experiment.job import Job, job_settings
 from asvadv.files import write_text
 from asvadv.models.audio_visual import AudioVisualEncoder, ViewClassifier
 from asvadv.models.verifier import CosineClassifier, Verifier

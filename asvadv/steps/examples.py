@@ -9,7 +9,7 @@ from torch import Tensor
 from asvadv.attacks import AttackResult
 from asvadv.data import read_audio, write_audio
 from asvadv.evaluation.batches import Batch
-from asvadv.experiment.jobs import Job
+from asvadv.experiment.job import Job
 
 
 def save_example(

@@ -1,8 +1,8 @@
 """Computing features once, into an ark store."""
 
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 from numpy.typing import ArrayLike
@@ -10,13 +10,14 @@ from torch import nn
 
 from asvadv.data import DataDir, FeatureStore
 from asvadv.errors import AsvadvError
-from asvadv.experiment.jobs import Job, job_settings
+from asvadv.experiment.job import Job, job_settings
+from asvadv.experiment.parts import in_parts
 from asvadv.experiment.settings import Section
 from asvadv.steps.preparing import prepared
 
 __all__ = ["extract"]
 
-_SHARD_UTTERANCES = 1000
+_LEAST_SHARD_UTTERANCES = 32
 _PROBE_SAMPLES = (16000, 160000)
 
 
@@ -28,10 +29,38 @@ def extract(job: Job, front_end: nn.Module, sets: Sequence[str], same_length: bo
     front_end.eval()
     if same_length and len({front_end(torch.zeros(1, n)).shape for n in _PROBE_SAMPLES}) > 1:
         raise AsvadvError("the front end must give every utterance as many frames: set 'frames'")
+    data = {name: prepared(job, name) for name in sets}
+
+    def features(name: str, key: str) -> ArrayLike:
+        return front_end(torch.from_numpy(data[name].load_audio(key))[None])[0].numpy()
+
+    write_stores(job, data, features, _settings(job.folder).flat())
     for name in sets:
-        data = prepared(job, name)
-        _write_store(job, name, data, front_end)
-        job.say(f"{name}: {len(data)} utterances")
+        job.say(f"{name}: {len(data[name])} utterances")
+
+
+def write_stores(
+    job: Job,
+    sets: Mapping[str, DataDir],
+    compute: Callable[[str, str], ArrayLike],
+    settings: Mapping[str, Any],
+) -> dict[str, FeatureStore]:
+    """A store in the job's folder for each set, of ``compute(set, utterance)``; a shard a part."""
+    shards = {
+        name: in_parts([utterance.id for utterance in data], _LEAST_SHARD_UTTERANCES)
+        for name, data in sets.items()
+    }
+
+    @torch.no_grad()
+    def write(task: tuple[str, int]) -> None:
+        name, number = task
+        values = ((key, compute(name, key)) for key in shards[name][number])
+        FeatureStore.write_shard(job.folder / name, number + 1, values, settings)
+
+    job.gather([(name, number) for name in sets for number in range(len(shards[name]))], write)
+    for name in sets:
+        FeatureStore.finish(job.folder / name, len(shards[name]), settings)
+    return {name: FeatureStore.open(job.folder / name, settings) for name in sets}
 
 
 def open_store(folder: Path, name: str) -> FeatureStore:
@@ -46,21 +75,3 @@ def load_front_end(folder: Path) -> nn.Module:
 
 def _settings(folder: Path) -> Section:
     return job_settings(folder).part("front_end")
-
-
-def _write_store(job: Job, name: str, data: DataDir, front_end: nn.Module) -> None:
-    ids = [utterance.id for utterance in data]
-    starts = range(0, len(ids), _SHARD_UTTERANCES)
-    settings = _settings(job.folder).flat()
-
-    @torch.no_grad()
-    def features(start: int) -> Iterator[tuple[str, ArrayLike]]:
-        for key in ids[start : start + _SHARD_UTTERANCES]:
-            yield key, front_end(torch.from_numpy(data.load_audio(key))[None])[0].numpy()
-
-    def write(shard: int, start: int) -> None:
-        FeatureStore.write_shard(job.folder / name, shard, features(start), settings)
-
-    with ThreadPoolExecutor(job.options.workers) as pool:
-        list(pool.map(write, range(1, len(starts) + 1), starts))
-    FeatureStore.finish(job.folder / name, len(starts), settings)

@@ -14,8 +14,8 @@ from asvadv.brains import AtomicCheckpointer
 from asvadv.brains.classifier import ClassifierBrain
 from asvadv.brains.epochs import EpochBrain
 from asvadv.errors import AsvadvError
-from asvadv.experiment.jobs import Job, job_settings
-from asvadv.steps.runtime import choose_device
+from asvadv.experiment.job import Job, job_settings
+from asvadv.steps.runtime import choose_device, join_processes
 
 
 def check_schedule(epochs: int, batch_size: int, seed: int) -> None:
@@ -41,25 +41,44 @@ def fit(
     device = choose_device(job)
     if precision not in ("fp32", "bf16", *(["fp16"] if device != "cpu" else [])):
         raise AsvadvError(f"precision must be fp32, bf16 or, on a GPU, fp16; not {precision!r}")
+    rank, processes = join_processes(job, device)
     run_opts = {
+        "distributed_backend": "gloo" if device == "cpu" else "nccl",
+        "find_unused_parameters": True,
         "device": device,
         "precision": precision,
         "max_grad_norm": max_grad_norm,
         "noprogressbar": not job.options.progress,
     }
     saved = {"model": network, "counter": counter}
-    checkpointer = AtomicCheckpointer(job.folder / subfolder / "save", saved)
+    checkpointer = AtomicCheckpointer(job.shared_folder / subfolder / "save", saved)
     settings = {**hparams, "counter": counter}
-    brain = brain_class({"model": network}, optimizer, settings, run_opts, checkpointer)
+    modules = {"model": brain_class.trainee(network)}
+    brain = brain_class(modules, optimizer, settings, run_opts, checkpointer)
     brain.log = job.say
-    loader = {
-        "batch_size": batch_size,
-        "collate_fn": PaddedBatch,
-        "drop_last": len(examples) >= batch_size,
+    loader = torch.utils.data.DataLoader(
+        examples,
+        batch_sampler=own_batches(len(examples), batch_size, rank, processes),
+        collate_fn=PaddedBatch,
         # On a CPU the cores are better spent on the model.
-        "num_workers": 0 if device == "cpu" else job.options.workers,
-    }
-    brain.fit(counter, examples, train_loader_kwargs=loader)
+        num_workers=0 if device == "cpu" else job.options.workers,
+    )
+    brain.fit(counter, loader)
+
+
+def own_batches(examples: int, batch_size: int, rank: int, processes: int) -> list[list[int]]:
+    """One process's run of each whole batch, so that an epoch is the same for any count of them.
+
+    SpeechBrain deals examples out in turn, which would give a process one class of a balanced set.
+    """
+    each = min(batch_size, examples) // processes
+    if processes > 1 and (batch_size % processes or each < 2):
+        raise AsvadvError(
+            f"batch_size {batch_size} must give each of the {processes} processes "
+            "the same number of examples, and 2 or more"
+        )
+    starts = range(rank * each, examples // (each * processes) * each * processes, each * processes)
+    return [list(range(start, start + each)) for start in starts]
 
 
 def find_weights(folder: Path) -> Path:

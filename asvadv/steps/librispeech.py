@@ -6,7 +6,7 @@ from pathlib import Path
 from asvadv.corpora import SYNTHETIC_MARK, librispeech
 from asvadv.data import DataDir
 from asvadv.errors import AsvadvError, some_of
-from asvadv.experiment.jobs import Job
+from asvadv.experiment.job import Job
 from asvadv.files import read_text, write_text
 from asvadv.steps.preparing import describe_data, with_durations
 

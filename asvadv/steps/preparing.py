@@ -8,7 +8,7 @@ from asvadv.corpora.speaker_folders import find_utterances
 from asvadv.data import DataDir, Utterance
 from asvadv.data.validate import check_audio
 from asvadv.errors import AsvadvError, some_of
-from asvadv.experiment.jobs import Job
+from asvadv.experiment.job import Job
 from asvadv.files import write_text
 from asvadv.report.results import Results
 

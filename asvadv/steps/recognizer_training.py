@@ -16,7 +16,7 @@ from asvadv.corpora import librispeech
 from asvadv.corpora.sampling import spread
 from asvadv.data import DataDir
 from asvadv.errors import AsvadvError, first_line
-from asvadv.experiment.jobs import Job, job_settings
+from asvadv.experiment.job import Job, job_settings
 from asvadv.files import replacing
 from asvadv.models.recognizers import BLANK, CTCRecognizer
 from asvadv.models.weights import load_weights

@@ -16,7 +16,7 @@ from asvadv.evaluation.outcomes import (
     read_outcomes,
     worst_case,
 )
-from asvadv.experiment.jobs import Job
+from asvadv.experiment.job import Job
 from asvadv.experiment.record import RECORD_FILE
 from asvadv.report.page import write_page
 from asvadv.report.results import COLUMN_KEYS, RESULTS_FILE, Results

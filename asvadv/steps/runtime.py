@@ -1,16 +1,42 @@
 """Where and how a step computes."""
 
+import atexit
+import os
+from datetime import timedelta
+
 import torch
+import torch.distributed as dist
 
 from asvadv.errors import AsvadvError
-from asvadv.experiment.jobs import Job
+from asvadv.experiment.job import Job
+
+_LONGEST_WAIT = timedelta(hours=2)
 
 
 def choose_device(job: Job) -> str:
-    """The device that ``--ngpu`` asks for."""
+    """The CPU, or this job's turn among the GPUs that ``--ngpu`` asks for."""
     # Gradients of a confident model underflow, and denormal numbers are very slow on a CPU.
     torch.set_flush_denormal(True)
-    wanted, has_gpu = job.options.device, torch.cuda.is_available()
-    if wanted == "cuda" and not has_gpu:
-        raise AsvadvError("--ngpu 1 is given, but torch sees no GPU; use --ngpu 0")
-    return "cuda:0" if has_gpu and wanted != "cpu" else "cpu"
+    wanted = job.options.gpus
+    if not wanted:
+        return "cpu"
+    seen = torch.cuda.device_count()
+    if seen < (wanted if job.options.distributed else 1):
+        raise AsvadvError(f"--ngpu {wanted} is given, but torch sees {seen} GPU(s)")
+    return f"cuda:{job.options.place % min(wanted, seen)}"
+
+
+def join_processes(job: Job, device: str) -> tuple[int, int]:
+    """This process's rank among those that train together, and their count."""
+    if not job.options.distributed:
+        return 0, 1
+    rank, count = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
+    if not dist.is_initialized():
+        if device != "cpu":
+            torch.cuda.set_device(device)
+        store = dist.FileStore(os.environ["ASVADV_STORE_FILE"], count)
+        store.set_timeout(_LONGEST_WAIT)
+        backend = "gloo" if device == "cpu" else "nccl"
+        dist.init_process_group(backend, None, _LONGEST_WAIT, count, rank, store)
+        atexit.register(dist.destroy_process_group)
+    return rank, count

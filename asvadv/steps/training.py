@@ -11,7 +11,7 @@ from asvadv.attacks import GradientAttack
 from asvadv.data.datasets import RandomCrops
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.identification import Classifier
-from asvadv.experiment.jobs import Job, job_settings
+from asvadv.experiment.job import Job, job_settings
 from asvadv.files import read_text, write_text
 from asvadv.models.weights import load_weights
 from asvadv.steps.fitting import check_schedule, find_weights, fit

@@ -1,8 +1,9 @@
 """Embedding, scoring and attacking verification trials with no defence."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote
 
 import numpy as np
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 from asvadv import metrics
 from asvadv.attacks import GradientAttack
 from asvadv.corpora.trials import balanced_sample
-from asvadv.data import DataDir, FeatureStore, Trial
+from asvadv.data import FeatureStore, Trial
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.batches import attack_name
 from asvadv.evaluation.ensemble import Limit
@@ -20,15 +21,17 @@ from asvadv.evaluation.outcomes import LSB, WORST_CASE
 from asvadv.evaluation.targets import Guarded, Target
 from asvadv.evaluation.trial_rows import Cell, by_kind
 from asvadv.evaluation.verification import Adversary, TrialBench, trial_key
-from asvadv.experiment.jobs import Job
+from asvadv.experiment.job import Job
 from asvadv.files import read_json, write_json, write_text
 from asvadv.metrics.curves import Floats
 from asvadv.models import Verifier
 from asvadv.report.results import Results
 from asvadv.steps.encoder_training import load_verifier
+from asvadv.steps.features import write_stores
 from asvadv.steps.preparing import prepared
 from asvadv.steps.runtime import choose_device
-from asvadv.steps.worst_cases import Auditor, Effort
+from asvadv.steps.sharing import by_test_side, in_order, joined
+from asvadv.steps.worst_cases import Auditor, Effort, doubts
 
 __all__ = ["attack_trials", "score_trials"]
 
@@ -38,19 +41,18 @@ _THRESHOLD_FILE, _THRESHOLD_FORMAT = "threshold.json", 1
 def score_trials(job: Job, p_target: float) -> None:
     """Store the embeddings, score the test trials, and set the threshold at dev's EER."""
     verifier, device = trained_verifier(job), choose_device(job)
+    names = ["dev", "test"] if (job.input("data") / "dev").is_dir() else ["test"]
+    sets = {name: prepared(job, name) for name in names}
 
-    @torch.no_grad()
-    def embeddings(data: DataDir) -> Iterator[tuple[str, ArrayLike]]:
-        for utterance in data:
-            wavs = torch.from_numpy(data.load_audio(utterance.id))[None].to(device)
-            yield utterance.id, verifier.embed(wavs)[0].cpu().numpy()
+    def embedding(name: str, key: str) -> ArrayLike:
+        wavs = torch.from_numpy(sets[name].load_audio(key))[None].to(device)
+        return verifier.embed(wavs)[0].cpu().numpy()
 
-    if (job.input("data") / "dev").is_dir():
-        dev = prepared(job, "dev")
-        set_threshold(job, store_and_score(job, "dev", dev, embeddings(dev)), dev.trials)
-
-    test = prepared(job, "test")
-    scores, trials = store_and_score(job, "test", test, embeddings(test)), test.trials
+    stores = write_stores(job, sets, embedding, {"system": job.system})
+    cosines = {name: TrialBench(d, stores[name]).cosines(d.trials) for name, d in sets.items()}
+    if "dev" in sets:
+        set_threshold(job, cosines["dev"], sets["dev"].trials)
+    scores, trials = cosines["test"], sets["test"].trials
     cell = Cell(job.system)
     write_scores(job, cell, trials, scores)
     cost = metrics.min_dcf(*by_kind(scores, trials), p_target=p_target)
@@ -70,29 +72,35 @@ def attack_trials(
     """The EER under ``attack`` at each budget, in steps of 16-bit audio; and the worst case."""
     verifier, bench = trained_verifier(job), trial_bench(job, "test", batch_size, seed)
     trials = balanced_sample(bench.data.trials, max_trials)
-    attacked = {
-        cell: bench.scores(verifier, trials, Adversary(variant, verifier))[0]
-        for cell, variant in at_budgets(Cell(job.system), attack, eps_lsb).items()
-    }
-    threshold, auditor = (
-        find_threshold(job.options.exp_dir, job.system) or 0.0,
-        Auditor(job, ensemble),
-    )
+    attacks = at_budgets(Cell(job.system), attack, eps_lsb)
+    threshold = find_threshold(job.options.exp_dir, job.system) or 0.0
     system = Guarded(verifier.encoder, threshold=threshold)
     target = Target(system, accepts=True, scored=True, seed=seed)
-    limits = [Limit(cell.eps_lsb * LSB) for cell in attacked]
-    found = auditor.attack(job.system, target, trials, bench.sample, limits)
-    by_trial = {(each.key, each.eps): each for each in found}
-    for cell, scores in list(attacked.items()) if found else ():
-        worst = [
-            threshold + by_trial[trial_key(trial), cell.eps_lsb * LSB].worse(score - threshold)
-            for trial, score in zip(trials, scores, strict=True)
+    limits = [Limit(cell.eps_lsb * LSB) for cell in attacks]
+
+    def work(part: list[Trial]) -> tuple[list[Any], list[Any]]:
+        """For each trial, its score under each attack, and then in each worst case."""
+        columns = [
+            bench.scores(verifier, part, Adversary(each, verifier))[0] for each in attacks.values()
         ]
-        attacked[replace(cell, attack=WORST_CASE)] = np.array(worst)
+        auditor = Auditor(ensemble)
+        found = auditor.attack(job.system, target, part, bench.sample, limits)
+        by_trial = {(each.key, each.eps): each for each in found}
+        for limit, scores in zip(limits, list(columns), strict=True) if found else ():
+            worst = [
+                threshold + by_trial[trial_key(trial), limit.eps].worse(score - threshold)
+                for trial, score in zip(part, scores, strict=True)
+            ]
+            columns.append(np.array(worst))
+        return np.transpose(columns).tolist(), auditor.notes
+
+    scored, notes = zip(*job.gather(by_test_side(trials), work), strict=True)
+    cells = [*attacks, *(replace(cell, attack=WORST_CASE) for cell in attacks)]
+    attacked = dict(zip(cells, in_order(trials, scored).T, strict=False))
     for cell, scores in attacked.items():
         write_scores(job, cell, trials, scores)
     rows = [cell.eer(scores, trials) for cell, scores in attacked.items()]
-    Results(rows=rows, warnings=auditor.warnings).write(job.folder)
+    Results(rows=rows, warnings=doubts(joined(notes))).write(job.folder)
 
 
 def at_budgets(
@@ -117,16 +125,6 @@ def at_budgets(
     }
 
 
-def store_and_score(
-    job: Job, name: str, data: DataDir, embeddings: Iterator[tuple[str, ArrayLike]]
-) -> Floats:
-    """Keep a set's embeddings in the job's folder. Returns the scores of its trials."""
-    folder, settings = job.folder / name, {"system": job.system}
-    FeatureStore.write_shard(folder, 1, embeddings, settings)
-    FeatureStore.finish(folder, 1, settings)
-    return TrialBench(data, FeatureStore.open(folder, settings)).cosines(data.trials)
-
-
 def set_threshold(job: Job, scores: Floats, dev_trials: Sequence[Trial]) -> float:
     rate, threshold = metrics.eer(*by_kind(scores, dev_trials))
     write_json(job.folder / _THRESHOLD_FILE, {"format": _THRESHOLD_FORMAT, "threshold": threshold})
@@ -144,7 +142,7 @@ def trained_verifier(job: Job) -> Verifier:
 def trial_bench(job: Job, name: str, batch_size: int, seed: int) -> TrialBench:
     data = prepared(job, name)
     embeddings = FeatureStore.open(job.input(f"score/{job.system}") / name, {"system": job.system})
-    return TrialBench(data, embeddings, batch_size, seed, choose_device(job), job.options.progress)
+    return TrialBench(data, embeddings, batch_size, seed, choose_device(job))
 
 
 def read_threshold(folder: Path) -> float:

@@ -6,7 +6,7 @@ from asvadv.corpora.pairs import Sets, read_pairs
 from asvadv.data.excerpts import Clips
 from asvadv.errors import AsvadvError, suggest
 from asvadv.evaluation.impersonation import Judge
-from asvadv.experiment.jobs import Job
+from asvadv.experiment.job import Job
 from asvadv.report.results import Results
 from asvadv.steps.audio_visual import load_judge, systems_of_pairs
 from asvadv.steps.runtime import choose_device

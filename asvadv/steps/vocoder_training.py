@@ -7,14 +7,14 @@ import torch
 from speechbrain.utils.epoch_loop import EpochCounter
 from torch import Tensor, nn
 
-from asvadv.brains.vocoder import VocoderBrain, stft_loss
+from asvadv.brains.vocoder import Contest, VocoderBrain, stft_loss
 from asvadv.corpora.sampling import shuffled
 from asvadv.data import DataDir
 from asvadv.data.datasets import RandomCrops
 from asvadv.defenses import ParallelWaveGAN
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.outcomes import CLEAN, NO_DEFENSE
-from asvadv.experiment.jobs import Job
+from asvadv.experiment.job import Job
 from asvadv.report.results import Results
 from asvadv.steps.fitting import check_schedule, fit
 from asvadv.steps.preparing import other_speakers, prepared, with_durations
@@ -68,7 +68,7 @@ def train_vocoder(
 
     fit(
         job,
-        nn.ModuleDict({"vocoder": network, "discriminator": discriminator()}),
+        Contest(network, discriminator()),
         crops,
         EpochCounter(epochs),
         optimizer,

@@ -16,7 +16,7 @@ from asvadv.corpora.trials import (
 )
 from asvadv.data import DataDir, Trial, Utterance
 from asvadv.errors import AsvadvError, some_of
-from asvadv.experiment.jobs import Job
+from asvadv.experiment.job import Job
 from asvadv.files import write_text
 from asvadv.steps.preparing import describe_data, find_watched, other_speakers, with_durations
 

@@ -9,7 +9,7 @@ from asvadv.corpora.speaker_folders import find_utterances
 from asvadv.data import SAMPLE_RATE, DataDir, Utterance
 from asvadv.data.video import VIDEO_EXTENSIONS, frames_in
 from asvadv.errors import AsvadvError
-from asvadv.experiment.jobs import Job
+from asvadv.experiment.job import Job
 from asvadv.report.results import Results
 from asvadv.steps.cropping import Shot, list_left_out, store_crops
 from asvadv.steps.preparing import prepared

@@ -1,10 +1,9 @@
 """The audit's ensemble in the recipes."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import fields
-from typing import TypeVar
-
-from tqdm import tqdm
+from typing import Any, TypeVar
 
 from asvadv.corpora.sampling import spread
 from asvadv.errors import AsvadvError, suggest
@@ -12,7 +11,6 @@ from asvadv.evaluation.ensemble import Ensemble, Limit
 from asvadv.evaluation.findings import Finding, findings
 from asvadv.evaluation.targets import Sample, Target
 from asvadv.evaluation.trust import attack_doubts
-from asvadv.experiment.jobs import Job
 
 # The YAML's ``ensemble``: counts by name, or null to leave it out.
 Effort = Mapping[str, int] | None
@@ -21,15 +19,14 @@ _PROBED_SAMPLES = 5
 
 
 class Auditor:
-    """Runs the ensemble for a job, and gathers its doubts."""
+    """Runs the ensemble for a job. ``notes`` are what ``doubts`` needs; JSON can hold them."""
 
-    def __init__(self, job: Job, effort: Effort) -> None:
+    def __init__(self, effort: Effort) -> None:
         known = [field.name for field in fields(Ensemble)]
         for name in (effort or {}).keys() - known:
             raise AsvadvError(f"the ensemble has no setting '{name}'; {suggest(name, known)}")
         self.ensemble = None if effort is None else Ensemble(**effort)
-        self.warnings: list[str] = []
-        self._progress = job.options.progress
+        self.notes: list[tuple[str, Finding]] = []
 
     def attack(
         self,
@@ -43,8 +40,19 @@ class Auditor:
         if self.ensemble is None or not items:
             return []
         target = target.probed(map(load, spread(items, _PROBED_SAMPLES)))
-        samples = map(load, tqdm(items, leave=False, disable=not self._progress))
-        found = findings(target, self.ensemble, samples, limits)
-        doubts = attack_doubts(found)
-        self.warnings += [f"{name}: {doubt.warning}" for doubt in doubts if doubt.warning]
+        found = findings(target, self.ensemble, map(load, items), limits)
+        self.notes += [(name, each) for each in found]
         return found
+
+
+def doubts(notes: Iterable[Sequence[Any]]) -> list[str]:
+    """The warnings that the ``notes`` of all parts of a job call for."""
+    by_name = defaultdict(list)
+    for name, values in notes:
+        by_name[name].append(Finding(*values))
+    return [
+        f"{name}: {doubt.warning}"
+        for name, found in by_name.items()
+        for doubt in attack_doubts(found)
+        if doubt.warning
+    ]

@@ -13,31 +13,31 @@ systems=${systems:-standard vgg_standard pgd10_at vgg_pgd10_at}
 begin "$systems"
 
 if stage 0 "Make the synthetic corpus, or say where to get the real one"; then
-  if [[ -n $data_root ]]; then echo "corpus: using $data_root"; else step corpus; fi
+  if [[ -n $data_root ]]; then echo "corpus: using $data_root"; else on_cpu step corpus; fi
 fi
 
 if stage 1 "Read the protocols, and check the audio"; then
-  step data
+  on_cpu step data
 fi
 
 if stage 2 "Store the log-power spectra"; then
-  step features
+  on_cpu in_parts step features
 fi
 
 if stage 3 "Train on clean data (Algorithm 2, T1 epochs)"; then
-  step_for_each "$systems" train --origins
+  distributed step_for_each "$systems" train --origins
 fi
 
 if stage 4 "Go on with adversarial training (Algorithm 2, up to T2 epochs)"; then
-  step_for_each "$systems" train
+  distributed step_for_each "$systems" train
 fi
 
 if stage 5 "Attack the spectra, unaware and aware of each filter (Tables 2 and 3)"; then
-  step_for_each "$systems" feature_attacks
+  in_parts step_for_each "$systems" feature_attacks
 fi
 
 if stage 6 "Attack the waveform through the front end"; then
-  step_for_each "$systems" waveform_attacks
+  in_parts step_for_each "$systems" waveform_attacks
 fi
 
 if stage 7 "Audio examples"; then

@@ -16,40 +16,40 @@ systems=${systems:-lcnn lstm lcnn_fusion lstm_fusion}
 begin "$systems"
 
 has_video() { [[ $systems == *fusion* && -d $exp_dir/align/aligned ]]; }
-with_video() { if has_video; then step "$1"; else echo "$1: left out, with no video"; fi; }
+with_video() { if has_video; then "$@"; else echo "${*: -1}: left out, with no video"; fi; }
 
 if stage 0 "Make the synthetic corpus, or say where to get the real one"; then
-  if [[ -n $data_root ]]; then echo "corpus: using $data_root"; else step corpus; fi
+  if [[ -n $data_root ]]; then echo "corpus: using $data_root"; else on_cpu step corpus; fi
 fi
 
 if stage 1 "Read the lists, and check the audio"; then
-  step data
+  on_cpu step data
 fi
 
 if stage 2 "Find the utterances in the videos (Algorithm 4)"; then
-  if [[ $systems == *fusion* ]]; then step align; else echo "align: left out, with no fusion system"; fi
+  if [[ $systems == *fusion* ]]; then on_cpu step align; else echo "align: left out, with no fusion system"; fi
 fi
 
 if stage 3 "Train a recogniser on LibriSpeech, if librispeech_root is set"; then
-  with_video recognizer
+  with_video distributed step recognizer
 fi
 
 if stage 4 "Check the alignment by transcripts"; then
-  with_video transcripts
+  with_video step transcripts
 fi
 
 if stage 5 "Crop the mouths, and give each spoof its video"; then
-  with_video mouths
+  with_video on_cpu in_parts step mouths
 fi
 
 has_video || systems=${chosen:-lcnn lstm}
 
 if stage 6 "Train each countermeasure with three seeds"; then
-  step_for_each "$systems" train
+  distributed step_for_each "$systems" train
 fi
 
 if stage 7 "EER with matched and mismatched video (Table 4.3), gradients and attention"; then
-  step_for_each "$systems" score
+  in_parts step_for_each "$systems" score
 fi
 
 if stage 8 "Run time (Table 4.4)"; then
@@ -61,7 +61,7 @@ if stage 9 "Take the verifiers from --verifiers-dir; with synthetic data, train 
     verifiers_dir=$exp_dir/VoxCeleb1
     for stages in "0 1" "8 11"; do
       "$recipe_dir/../VoxCeleb1/run.sh" --preset mini --exp-dir "$verifiers_dir" --nj "$nj" --ngpu "$ngpu" \
-        --stage "${stages% *}" --stop-stage "${stages#* }"
+        --threads "$threads" --stage "${stages% *}" --stop-stage "${stages#* }"
     done
   fi
   if [[ -n $verifiers_dir ]]; then link_experiment "$verifiers_dir" verifiers; fi
@@ -70,7 +70,7 @@ fi
 with_verifiers() { if [[ -e $exp_dir/verifiers ]]; then "$@"; else echo "${*: -1}: left out; see --verifiers-dir"; fi; }
 
 if stage 10 "Feature squeezing: thresholds, and Tables 6.1 to 6.3"; then
-  with_verifiers step squeeze
+  with_verifiers in_parts step squeeze
 fi
 
 if stage 11 "Save the cascades for asvadv verify"; then
@@ -78,7 +78,7 @@ if stage 11 "Save the cascades for asvadv verify"; then
 fi
 
 if stage 12 "The attacker who knows the whole cascade"; then
-  with_verifiers step_for_each "$systems" joint
+  with_verifiers in_parts step_for_each "$systems" joint
 fi
 
 finish 7

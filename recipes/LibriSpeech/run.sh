@@ -20,44 +20,44 @@ ablation_systems="pgd10_at fs10_at cw10_at ce_fs10_at ce_cw10_at fs_cw10_at hat1
 begin "$systems"
 
 if stage 0 "Download the corpus, or make the synthetic one"; then
-  if [[ -n $data_root ]]; then echo "corpus: using $data_root"; else step corpus; fi
+  if [[ -n $data_root ]]; then echo "corpus: using $data_root"; else on_cpu step corpus; fi
 fi
 
 if stage 1 "Check the audio, and split each speaker into training and test"; then
-  step data
+  on_cpu step data
 fi
 
 if stage 2 "Train the systems"; then
-  step_for_each "$systems" train
+  distributed step_for_each "$systems" train
 fi
 
 if stage 3 "White-box attacks (Table 1)"; then
-  step_for_each "$systems" white_box
+  in_parts step_for_each "$systems" white_box
 fi
 
 if stage 4 "Budget sweep (Figure 1)"; then
-  step_for_each "$systems" budget_sweep
+  in_parts step_for_each "$systems" budget_sweep
 fi
 
 if stage 5 "Iteration sweep (Figure 2)"; then
-  step_for_each "$systems" iteration_sweep
+  in_parts step_for_each "$systems" iteration_sweep
 fi
 
 if stage 6 "Loss ablation (Figure 3)"; then
   if $ablation; then
-    step_for_each "$ablation_systems" train
-    step_for_each "$ablation_systems" ablation
+    distributed step_for_each "$ablation_systems" train
+    in_parts step_for_each "$ablation_systems" ablation
   else
     echo "ablation: left out; run it with --ablation true"
   fi
 fi
 
 if stage 7 "Transfer attacks (Table 2)"; then
-  step transfer
+  in_parts step transfer
 fi
 
 if stage 8 "Gradient-masking checks (Section 6.3)"; then
-  step_for_each "$systems" masking
+  in_parts step_for_each "$systems" masking
 fi
 
 if stage 9 "Audio examples"; then
@@ -65,7 +65,7 @@ if stage 9 "Audio examples"; then
 fi
 
 if stage 10 "The ensemble of asvadv audit, for the worst case of Table 1"; then
-  step_for_each "$systems" audit
+  in_parts step_for_each "$systems" audit
 fi
 
 finish 3

@@ -24,50 +24,50 @@ for detector in ${detectors//,/ }; do
 done
 
 if stage 0 "Make the synthetic corpus, or say where to get the real one"; then
-  if [[ -n $data_root ]]; then echo "corpus: using $data_root"; else step corpus; fi
+  if [[ -n $data_root ]]; then echo "corpus: using $data_root"; else on_cpu step corpus; fi
 fi
 
 if stage 1 "Check the audio, split the speakers, and read or draw the trials"; then
-  step data
+  on_cpu step data
 fi
 
 if stage 2 "Train the verifiers"; then
-  step_for_each "$systems" train
+  distributed step_for_each "$systems" train
 fi
 
 if stage 3 "Store the embeddings, and score the trials"; then
-  step_for_each "$systems" score
+  in_parts step_for_each "$systems" score
 fi
 
 if stage 4 "Attack the trials with no defence (Table 1)"; then
-  step_for_each "$systems" attack
+  in_parts step_for_each "$systems" attack
 fi
 
 if stage 5 "Train the detectors whose names begin with vocoder"; then
-  if [[ -n $vocoders ]]; then step_for_each "$vocoders" train_vocoder; fi
+  if [[ -n $vocoders ]]; then distributed step_for_each "$vocoders" train_vocoder; fi
 fi
 
 if stage 6 "Set the detectors' thresholds, and detect (Tables 1 and 3, Figure 3)"; then
-  step_for_each "$pairs" detect
+  in_parts step_for_each "$pairs" detect
 fi
 
 if stage 7 "The attacker who knows the detector"; then
-  step_for_each "$pairs" evade
+  in_parts step_for_each "$pairs" evade
 fi
 
 if stage 8 "Crop the faces, if there is video"; then
-  [[ -n $data_root ]] || step videos
-  step faces
+  [[ -n $data_root ]] || on_cpu step videos
+  on_cpu in_parts step faces
 fi
 
 with_video() { if [[ -f $exp_dir/faces/crops.json ]]; then "$@"; else echo "left out, with no video"; fi; }
 
 if stage 9 "Train the verifiers of --av-systems"; then
-  with_video step_for_each "$av_systems" train
+  with_video distributed step_for_each "$av_systems" train
 fi
 
 if stage 10 "Score the trials that have video (Table 5.1)"; then
-  with_video step_for_each "$av_systems" score_av
+  with_video in_parts step_for_each "$av_systems" score_av
 fi
 
 if stage 11 "Draw the negative pairs that all of them reject"; then
@@ -75,7 +75,7 @@ if stage 11 "Draw the negative pairs that all of them reject"; then
 fi
 
 if stage 12 "Attack by audio, video or both: white-box and by transfer"; then
-  with_video step_for_each "$av_systems" attack_av
+  with_video in_parts step_for_each "$av_systems" attack_av
 fi
 
 finish 3

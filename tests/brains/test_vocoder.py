@@ -1,11 +1,9 @@
 import math
-from types import SimpleNamespace
 
 import pytest
 import torch
-from torch import nn
 
-from asvadv.brains.vocoder import VocoderBrain, stft_loss
+from asvadv.brains.vocoder import Contest, stft_loss
 from asvadv.models.parallel_wavegan import WaveDiscriminator
 
 
@@ -18,9 +16,7 @@ def test_twice_the_amplitude_has_the_closed_form_loss():
 def test_each_network_learns_from_its_own_loss_alone():
     judge, real = WaveDiscriminator(3, 4), torch.randn(2, 2000)
     rebuilt = torch.randn(2, 2000, requires_grad=True)
-    modules = {"model": nn.ModuleDict({"discriminator": judge})}
-    brain = VocoderBrain(modules, hparams={"gan_weight": 4.0}, run_opts={"device": "cpu"})
-    total = brain.compute_objectives(rebuilt, SimpleNamespace(sig=SimpleNamespace(data=real)), None)
+    total = Contest(lambda _: rebuilt, judge)(real, 4.0)
     on_real, on_rebuilt = judge(real[:, None]), judge(rebuilt[:, None])
     losses = [
         (stft_loss(rebuilt, real) + 4 * (1 - on_rebuilt).square().mean(), [rebuilt]),

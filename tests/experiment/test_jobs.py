@@ -1,7 +1,8 @@
 import pytest
 
 from asvadv import AsvadvError
-from asvadv.experiment.jobs import Experiment, Options
+from asvadv.experiment.job import Options
+from asvadv.experiment.runner import Experiment
 from asvadv.experiment.settings import Settings
 
 STEPS = """

@@ -1,29 +1,19 @@
 """Running a step: finished work is skipped, and work from other settings is never reused."""
 
+import contextlib
 import shutil
+import tempfile
 import time
-from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 from asvadv.errors import AsvadvError, some_of
+from asvadv.experiment.job import Job, Options, Share, ShareDone
+from asvadv.experiment.parts import PARTS_FOLDER
 from asvadv.experiment.record import RECORD_FILE, SETTINGS_FILE, Record, digest_folder
-from asvadv.experiment.settings import Section, Settings
-from asvadv.files import write_text
-
-
-@dataclass(frozen=True)
-class Options:
-    """What ``run.sh`` says about the whole run."""
-
-    exp_dir: Path
-    systems: tuple[str, ...] = ()
-    data_root: Path | None = None
-    download_dir: Path = Path("downloads")
-    device: str = "auto"
-    workers: int = 1
-    progress: bool = False
+from asvadv.experiment.settings import Settings
+from asvadv.files import remove_leftovers, write_text
 
 
 class Experiment:
@@ -36,28 +26,56 @@ class Experiment:
 
     def run(self, name: str, *, always: bool = False) -> None:
         """Call the step's function with a ``Job``, unless its result is there and current."""
-        folder = self.options.exp_dir / name
-        section = self.settings.section(*name.split("/"))
-        record = None if always else Record.read(folder)
-        change = self._own_change(name, record) if record else None
-        if record and record.finished and not change:
+        if not always and self._is_done(name):
             print(f"{name}: already done")
             return
-        step = section.build()  # first, so that a bad setting moves nothing
-        if not always:
-            record = self._make_way(name, record, change)
-        if record and record.finished:
+        step = self._step(name)  # first, so that a bad setting moves nothing
+        record = self.open(name, always=always)
+        if record.finished:
             print(f"{name}: already done")
             return
-        job = Job(self, name, folder, record or Record(section.flat()))
-        job.record.write(folder)
-        write_text(folder / SETTINGS_FILE, section.text())
+        job = Job(self, name, record)
         started = time.monotonic()
         step(job)
-        job.record.finished = True
-        job.record.write(folder)
+        record.finished = True
+        record.write(job.folder)
+        shutil.rmtree(job.folder / PARTS_FOLDER, ignore_errors=True)
         self._digests.pop(name, None)
         print(f"{name}: done in {time.monotonic() - started:.0f} s")
+
+    def open(self, name: str, *, always: bool = False) -> Record:
+        """Ready a job's folder for these settings. The record says whether it is finished."""
+        folder, section = self.options.exp_dir / name, self.settings.section(*name.split("/"))
+        record = None if always else Record.read(folder)
+        if not always:
+            record = self._make_way(
+                name, record, self._own_change(name, record) if record else None
+            )
+        record = record or Record(section.flat())
+        if not record.finished:
+            remove_leftovers(folder)
+            record.write(folder)
+            write_text(folder / SETTINGS_FILE, section.text())
+        return record
+
+    def do_share(self, name: str, share: Share) -> None:
+        """Do some parts of an opened job. ``run`` then finds them done."""
+        record = Record.read(self.options.exp_dir / name)
+        if record and not record.finished:
+            with contextlib.suppress(ShareDone):
+                self._step(name)(Job(self, name, Record(record.settings), leads=False, share=share))
+
+    def follow(self, name: str) -> None:
+        """Train beside the process that runs an opened job. What this one writes is dropped."""
+        record = Record.read(self.options.exp_dir / name)
+        if record and not record.finished:
+            job = Job(self, name, Record(record.settings), leads=False)
+            with tempfile.TemporaryDirectory() as scratch:
+                job.folder = Path(scratch)
+                write_text(
+                    job.folder / SETTINGS_FILE, self.settings.section(*name.split("/")).text()
+                )
+                self._step(name)(job)
 
     def why_unusable(self, name: str) -> str | None:
         """Why other jobs cannot build on this one, or None if they can."""
@@ -79,12 +97,19 @@ class Experiment:
         value = getattr(self.options, name)
         return list(value) if isinstance(value, tuple) else value and str(value)
 
+    def _step(self, name: str) -> Any:
+        return self.settings.section(*name.split("/")).build()
+
+    def _is_done(self, name: str) -> bool:
+        record = Record.read(self.options.exp_dir / name)
+        return record is not None and record.finished and not self._own_change(name, record)
+
     def _make_way(self, name: str, record: Record | None, change: str | None) -> Record | None:
         """Leave in the job's folder work that suits the settings, or nothing. None is deleted."""
         folder = self.options.exp_dir / name
         if record is None and any(not entry.name.startswith(".") for entry in folder.glob("*")):
             raise AsvadvError(f"{folder}: holds files that no job made; use another --exp-dir")
-        if record and not change and _holds_work(folder):
+        if record and not change and (record.finished or _holds_work(folder)):
             return record
         shelf = self.options.exp_dir / "superseded" / name
         earlier = sorted(shelf.glob("*"))
@@ -143,80 +168,5 @@ class Experiment:
         return None
 
 
-def job_settings(folder: Path) -> Section:
-    """The settings of the job that made a folder. Building them runs their code."""
-    return Section.read(folder / SETTINGS_FILE)
-
-
-def _why_stale(exp_dir: Path, name: str, digests: dict[str, str]) -> str | None:
-    record = Record.read(exp_dir / name)
-    if record is None or not record.finished:
-        return f"{name} has not been run to its end"
-    for needed, was in record.inputs.items():
-        if was is not None and needed not in digests:
-            digests[needed] = digest_folder(exp_dir / needed, contents=True)
-            if reason := _why_stale(exp_dir, needed, digests):
-                return reason
-        if was is not None and was != digests[needed]:
-            return f"{needed} has changed since {name} was made"
-    return None
-
-
 def _holds_work(folder: Path) -> bool:
     return any(entry.name not in (RECORD_FILE, SETTINGS_FILE) for entry in folder.iterdir())
-
-
-class Job:
-    """What a step's function gets. Whatever it asks for here is recorded as a dependency."""
-
-    def __init__(self, experiment: Experiment, name: str, folder: Path, record: Record) -> None:
-        self._experiment = experiment
-        self.name = name
-        self.folder = folder
-        self.record = record
-        _, self.system, self.detector, *_ = *name.split("/"), "", ""
-        self.options = experiment.options
-
-    def input(self, name: str) -> Path:
-        """The folder of a job that must be finished and current."""
-        if reason := self.why_unusable(name):
-            raise AsvadvError(f"{self.name} cannot run: {reason}; start from an earlier --stage")
-        self._note(self.record.inputs, name, self._experiment.digest(name))
-        return self.options.exp_dir / name
-
-    def optional_input(self, name: str) -> Path | None:
-        """The same, or None."""
-        if self.why_unusable(name):
-            self._note(self.record.inputs, name, None)
-            return None
-        return self.input(name)
-
-    def foreign_input(self, exp_dir: Path, name: str) -> Path:
-        """The folder of a finished job in another experiment, whose inputs are as it found them."""
-        if reason := _why_stale(exp_dir, name, {}):
-            raise AsvadvError(f"{exp_dir.resolve()}: {reason}; run that recipe first")
-        self.watch(exp_dir / name / RECORD_FILE)
-        return exp_dir / name
-
-    def why_unusable(self, name: str) -> str | None:
-        return self._experiment.why_unusable(name)
-
-    def systems(self) -> tuple[str, ...]:
-        """The systems that the run selects."""
-        self._note(self.record.options, "systems", self._experiment.option("systems"))
-        return self.options.systems
-
-    def data_root(self) -> Path | None:
-        self._note(self.record.options, "data_root", self._experiment.option("data_root"))
-        return self.options.data_root
-
-    def watch(self, folder: Path) -> None:
-        """Run again when files come, go or change size in a folder, or when one file changes."""
-        self._note(self.record.watched, str(folder), digest_folder(folder, contents=False))
-
-    def say(self, message: str) -> None:
-        print(f"{self.name}: {message}")
-
-    def _note(self, table: dict[str, Any], key: str, value: Any) -> None:
-        table[key] = value
-        self.record.write(self.folder)

@@ -1,0 +1,45 @@
+# shellcheck shell=bash
+# What the runners share: their arguments, and running one job with its log.
+# The job's number replaces the last JOB in LOG, and any argument of COMMAND that is just JOB.
+
+# read_arguments THREADS GPUS NODES JOB=1:N LOG COMMAND...
+# shellcheck disable=SC2034  # the runners use them
+read_arguments() {
+  if (($# < 6)) || [[ ! $4 =~ ^JOB=1:([1-9][0-9]*)$ ]]; then
+    echo "usage: $0 THREADS GPUS NODES JOB=1:N LOG COMMAND..." >&2
+    exit 2
+  fi
+  threads=$1 gpus=$2 nodes=$3 jobs=${BASH_REMATCH[1]} log_pattern=$5 command=("${@:6}")
+  export OMP_NUM_THREADS=$threads MKL_NUM_THREADS=$threads
+  mkdir -p -- "$(dirname -- "$log_pattern")"
+}
+
+log_of() {
+  if [[ ${log_pattern##*/} == *JOB* ]]; then
+    echo "${log_pattern%JOB*}$1${log_pattern##*JOB}"
+  else
+    echo "$log_pattern"
+  fi
+}
+
+# run_job NUMBER: standard output goes to the log too. A failure prints its cause, and names the log.
+run_job() {
+  local log word cause status=0 words=()
+  log=$(log_of "$1")
+  for word in "${command[@]}"; do
+    if [[ $word == JOB ]]; then words+=("$1"); else words+=("$word"); fi
+  done
+  printf '#%s\n# Started %s on %s\n' "$(printf ' %q' "${words[@]}")" "$(date)" "$HOSTNAME" >>"$log"
+  # Errors join the log afterwards: written at once, they could overtake tee and not come last.
+  "${words[@]}" 3>&2 2>"$log.err" | tee -a "$log" || status=$?
+  if ((status > 128)); then
+    echo "asvadv: error: stopped by signal $((status - 128)) (log: $log)" >&2
+  elif ((status)); then
+    cause=$(grep -a -m 1 '^asvadv: error' "$log.err" || grep -a '[[:alpha:]]' "$log.err" | tail -n 1) || true
+    echo "${cause:-asvadv: error: the job failed with status $status} (log: $log)" >&2
+  fi
+  cat -- "$log.err" >>"$log"
+  rm -- "$log.err"
+  echo "# Ended $(date) with status $status" >>"$log"
+  return "$status"
+}
