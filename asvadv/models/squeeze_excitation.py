@@ -34,5 +34,7 @@ class GatedBlock(nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         residual = self.residual(inputs)
-        gate = self.gate(residual.mean((2, 3)))[:, :, None, None]
+        # The backward pass of mean() would fill a whole tensor, in the slower layout.
+        means = residual.sum((2, 3)) / (residual.shape[2] * residual.shape[3])
+        gate = self.gate(means)[:, :, None, None]
         return self.shortcut(inputs).addcmul(residual, gate).relu_()
