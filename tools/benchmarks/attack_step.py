@@ -58,12 +58,14 @@ class Trials(nn.Module):
 def voices(count: int, seconds: float) -> Tensor:
     random = np.random.default_rng(0)
     spoken = [voice.speak(seconds, random) for voice in make_voices(count, random)]
-    return torch.from_numpy(np.stack([np.resize(each, int(16000 * seconds)) for each in spoken]))
+    return torch.from_numpy(
+        np.stack([np.resize(each, int(16000 * seconds)) for each in spoken])
+    ).float()
 
 
 @torch.no_grad()
 def set_up(work: Work) -> tuple[nn.Module, nn.Module, peers.Task]:
-    inputs = voices(work.utterances, 3).float()
+    inputs = voices(work.utterances, 3)
     if work.on_spectra:
         inputs = LogPowerSpectrum(frames=600)(inputs)
     ours = work.ours()

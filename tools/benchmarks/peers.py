@@ -60,7 +60,7 @@ def plain_loop(model: nn.Module, task: Task, steps: int, batch_size: int) -> Ten
         def loss(point: Tensor) -> Tensor:
             return F.cross_entropy(model(point), labels)
 
-        return plain_pgd(loss, clean, task.eps, steps, task.bounds)
+        return plain_pgd(loss, clean, task.eps, steps, task.bounds, 2 * torch.rand_like(clean) - 1)
 
     return _in_batches(attack, task, batch_size)
 
@@ -71,12 +71,13 @@ def plain_pgd(
     eps: float,
     steps: int,
     bounds: tuple[float, float],
+    noise: Tensor,
 ) -> Tensor:
-    """With one step it is FGSM."""
+    """It starts at ``eps`` times the noise. With one step it is FGSM."""
     lowest, highest = (clean - eps).clamp(*bounds), (clean + eps).clamp(*bounds)
     point, step = clean, eps
     if steps > 1:
-        point, step = clean + torch.empty_like(clean).uniform_(-eps, eps), RELATIVE_STEP * eps
+        point, step = clean + eps * noise, RELATIVE_STEP * eps
     for _ in range(steps):
         point = point.detach().requires_grad_()
         [gradient] = torch.autograd.grad(loss(point), point)
