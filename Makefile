@@ -10,10 +10,8 @@ $(VENV)/.installed: pyproject.toml tools/install.sh
 	PYTHON="$(PYTHON)" tools/install.sh
 	touch $@
 
-# Models this small gain more from two jobs than from two threads.
 quickstart: install
-	OMP_NUM_THREADS=1 ASVADV_PYTHON="$$PWD/$(BIN)/python" \
-	  recipes/LibriSpeech/run.sh --preset mini --nj 2 --ngpu 0
+	ASVADV_PYTHON="$$PWD/$(BIN)/python" recipes/LibriSpeech/run.sh --preset mini --ngpu 0
 
 # A file's tests share a recipe's run, so they stay in one process.
 test: lint

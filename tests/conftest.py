@@ -71,7 +71,7 @@ def run_sh(repo, tmp_path_factory):
     def for_recipe(name):
         def start(*arguments):
             return subprocess.Popen(
-                [repo / "recipes" / name / "run.sh", "--ngpu", "0", *arguments],
+                [repo / "recipes" / name / "run.sh", "--ngpu", "0", "--nj", "1", *arguments],
                 cwd=tmp_path_factory.getbasetemp(),
                 env=os.environ | {"ASVADV_PYTHON": sys.executable, name.upper(): ""},
                 stdout=subprocess.PIPE,

@@ -1,15 +1,19 @@
 #!/usr/bin/env bash
 # Runs a recipe through a real Slurm on loopback, and holds its results to those of a local run.
-# It needs root and Debian's packages: apt-get install slurmctld slurmd slurm-client
-# The cluster has no authentication, so use a machine or container of your own. It ends with this script.
+# It needs root and Debian's packages: apt-get install slurmctld slurmd slurm-client iproute2
+# The cluster has no authentication, so it gets a network of its own. It ends with this script.
 # Usage: tools/try_slurm.sh [NODES]   (1 by default; more are further slurmd processes of this machine)
 set -euo pipefail
 repo=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 nodes=${1:-1}
 PATH=$PATH:/usr/sbin
-for program in slurmctld slurmd sbatch; do
+for program in slurmctld slurmd sbatch unshare ip; do
   command -v "$program" >/dev/null || { echo "asvadv: error: there is no $program here" >&2 && exit 1; }
 done
+
+[[ -n ${ASVADV_OWN_NETWORK:-} ]] || ASVADV_OWN_NETWORK=1 exec unshare --net "${BASH_SOURCE[0]}" "$@"
+ip link set lo up
+ip address add 127.0.0.2/8 dev lo # Slurm's resolver wants an address besides 127.0.0.1
 
 work=$(mktemp -d)
 daemons=()

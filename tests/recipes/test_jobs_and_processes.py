@@ -24,7 +24,7 @@ class Net(SpeakerCNN):
         return super().train(mode)
 
     def forward(self, wavs, lengths=None):
-        if lengths is not None and lengths.max() == 1 and os.environ.get("BREAK") == str(wavs.shape[1]):
+        if lengths is not None and os.environ.get("BREAK") == str(wavs.shape[1]):
             raise OSError("the disk is full")
         return super().forward(wavs, lengths)
 """
