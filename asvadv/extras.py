@@ -11,5 +11,5 @@ def import_video_extra(name: str, purpose: str) -> ModuleType:
         return importlib.import_module(name)
     except ImportError as error:
         raise AsvadvError(
-            f"{purpose} needs the module '{name}': in a clone of asvadv, run pip install '.[video]'"
+            f"{purpose} needs the module '{name}': pip install 'asvadv[video]'"
         ) from error

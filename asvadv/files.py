@@ -2,16 +2,21 @@
 
 import codecs
 import gzip
+import hashlib
 import json
 import os
 import secrets
 import shutil
+import sys
+import time
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
+from urllib.parse import quote
 
+from asvadv import limits
 from asvadv.errors import AsvadvError
 
 PathLike = str | os.PathLike[str]
@@ -23,19 +28,21 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_BLOCK_BYTES = 1 << 16
+_MOST_NAME_BYTES = 160
+_LOCK_TRIES = 20
 
 
-def read_text(path: PathLike) -> str:
+def read_text(path: PathLike, longest_line: int = limits.LINE_BYTES) -> str:
     """UTF-8, -16 or -32 text, gzipped or not, with plain line ends and no byte-order marks."""
     try:
-        raw = Path(path).read_bytes()
+        with open(path, "rb") as file:
+            is_zipped = file.peek(2).startswith(b"\x1f\x8b")
+            raw = _read_within_limits(gzip.open(file) if is_zipped else file, path, longest_line)
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise AsvadvError(f"{path}: a damaged gzip file: {error}") from error
     except OSError as error:
         raise AsvadvError(f"{path}: cannot be read: {error.strerror}") from error
-    if raw.startswith(b"\x1f\x8b"):
-        try:
-            raw = gzip.decompress(raw)
-        except (EOFError, OSError, zlib.error) as error:
-            raise AsvadvError(f"{path}: a damaged gzip file: {error}") from error
     encoding = _encoding(raw)
     try:
         text = raw.decode(encoding)
@@ -48,7 +55,22 @@ def read_text(path: PathLike) -> str:
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
-def _encoding(raw: bytes) -> str:
+def _read_within_limits(file: IO[bytes] | gzip.GzipFile, path: PathLike, longest: int) -> bytearray:
+    raw, line_start = bytearray(), 0
+    size = os.fstat(file.fileno()).st_size
+    while block := file.read(_BLOCK_BYTES):
+        if max(size, len(raw)) > limits.TEXT_FILE_BYTES:
+            raise AsvadvError(f"{path}: is over the limit of {limits.TEXT_FILE_BYTES >> 30} GiB")
+        if (end := max(block.rfind(b"\n"), block.rfind(b"\r"))) >= 0:
+            line_start = len(raw) + end + 1
+        raw += block
+        if len(raw) - line_start > longest:
+            number = raw.count(b"\n") + 1
+            raise AsvadvError(f"{path}:{number}: the line is over the limit of {longest >> 20} MiB")
+    return raw
+
+
+def _encoding(raw: bytearray) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding
@@ -60,9 +82,11 @@ def _encoding(raw: bytes) -> str:
 def read_json(path: PathLike, newest_format: int) -> dict[str, Any]:
     """One of our own JSON files, whose ``format`` must be one that this release knows."""
     try:
-        content = json.loads(read_text(path))
+        content = json.loads(read_text(path, limits.LONG_LINE_BYTES))
     except json.JSONDecodeError as error:
         raise AsvadvError(f"{path}:{error.lineno}: not JSON: {error.msg}") from error
+    except RecursionError as error:
+        raise AsvadvError(f"{path}: is nested too deeply") from error
     version = content.get("format") if isinstance(content, dict) else None
     if not isinstance(version, int):
         raise AsvadvError(f"{path}: has no 'format' number, so asvadv did not write it")
@@ -87,6 +111,34 @@ def walk_visible(root: Path) -> Iterator[tuple[str, list[str]]]:
         yield folder, sorted(name for name in names if not name.startswith("."))
 
 
+def file_name(name: str) -> str:
+    """Any id as one part of a path, short enough for any file system, and no other id's."""
+    quoted = quote(name, safe="", errors="surrogateescape")
+    if quoted.startswith((".", "-")):
+        quoted = f"%{ord(quoted[0]):X}{quoted[1:]}"
+    if len(quoted) <= _MOST_NAME_BYTES:
+        return quoted
+    return f"{quoted[:_MOST_NAME_BYTES]}+{hashlib.sha256(quoted.encode()).hexdigest()[:16]}"
+
+
+def locked(descriptor: int) -> bool:
+    """Lock an open file, unless another process holds it. One that was just killed gets 2 s."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    for _ in range(_LOCK_TRIES):
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            time.sleep(0.1)
+            continue
+        except OSError:
+            pass  # a file system without locks
+        return True
+    return False
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Give a temporary name, whose file or folder becomes ``path`` if the block succeeds."""
@@ -104,6 +156,9 @@ def replacing(path: PathLike) -> Iterator[Path]:
             _remove(former)
         else:
             temporary.replace(final)
+    except OSError as error:
+        error.filename = error.filename or str(final)  # a full disk names no file
+        raise
     finally:
         _remove(temporary)
 

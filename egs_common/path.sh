@@ -1,24 +1,27 @@
 # shellcheck shell=bash
 # Chooses the Python that runs the steps: $ASVADV_PYTHON, else the active
-# environment if it has asvadv, else the one that `make install` builds.
+# environment if it has asvadv, else the fallback: what `make install` builds, or
+# in a copied recipe the Python that copied it.
+fallback_python=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)/tools/venv/bin/python
 
-has_asvadv() {
+# can_import MODULE...
+can_import() {
   # From /, or a folder named asvadv in the working directory would pass for the package.
-  (cd / && "$1" -c '
-import importlib.util as u, sys
-sys.exit(not (u.find_spec("asvadv") and u.find_spec("speechbrain")))') 2>/dev/null
+  (cd / && "$ASVADV_PYTHON" -c '
+import importlib.util, sys
+sys.exit(not all(map(importlib.util.find_spec, sys.argv[1:])))' "$@") 2>/dev/null
 }
 
 if [[ -z ${ASVADV_PYTHON:-} ]]; then
-  for candidate in python3 python "$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)/tools/venv/bin/python"; do
-    if has_asvadv "$candidate"; then
+  for candidate in python3 python "$fallback_python"; do
+    if ASVADV_PYTHON=$candidate can_import asvadv speechbrain; then
       ASVADV_PYTHON=$candidate
       break
     fi
   done
 fi
 if [[ -z ${ASVADV_PYTHON:-} ]]; then
-  echo "asvadv: error: no Python here has asvadv; run 'make install', or activate your environment" >&2
+  echo "asvadv: error: no Python here has asvadv; activate your environment, or in a clone run 'make install'" >&2
   return 1
 fi
 export ASVADV_PYTHON PYTHONUNBUFFERED=1 PYTHONUTF8=1

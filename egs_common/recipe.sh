@@ -70,17 +70,14 @@ stage() {
 begin() {
   settle_resources
   mkdir -p -- "$exp_dir/log"
-  if command -v flock >/dev/null; then
-    exec 9>"$exp_dir/.lock"
-    # Any other status means a file system without locks.
-    flock -w 2 -E 75 9 || (($? != 75)) || die "another run is using $exp_dir"
-  fi
+  # The first step locks this file, and the lock lasts as long as this script holds it open.
+  exec 9>"$exp_dir/.lock"
   step_command=(
     "$ASVADV_PYTHON" "$common_dir/step.py" "--hparams-dir=$recipe_dir/hparams" "--preset=$preset"
     "--hparams=$hparams" "--exp-dir=$exp_dir" "--data-root=$data_root"
     "--download-dir=$download_dir" "--systems=$1"
   )
-  "${step_command[@]}" "--systems=$*" check-settings
+  "${step_command[@]}" "--systems=$*" --lock-fd 9 check-settings
 }
 
 # link_experiment DIR NAME: makes another recipe's experiment directory known to the steps.

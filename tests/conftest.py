@@ -69,7 +69,7 @@ def run_sh(repo, tmp_path_factory):
     """Makes a function that calls a recipe as users do, from another directory."""
 
     def for_recipe(name):
-        def start(*arguments):
+        def start(*arguments, **options):
             return subprocess.Popen(
                 [repo / "recipes" / name / "run.sh", "--ngpu", "0", "--nj", "1", *arguments],
                 cwd=tmp_path_factory.getbasetemp(),
@@ -78,6 +78,7 @@ def run_sh(repo, tmp_path_factory):
                 stderr=subprocess.STDOUT,
                 text=True,
                 start_new_session=True,
+                **options,
             )
 
         def run(*arguments, fails=False):

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 from torch import Tensor
 
@@ -12,7 +11,7 @@ from asvadv.audit.subject import Reader
 from asvadv.data import DataDir, Trial, Utterance, write_audio
 from asvadv.evaluation.findings import Finding
 from asvadv.evaluation.outcomes import WORST_CASE
-from asvadv.files import write_text
+from asvadv.files import file_name, write_text
 
 
 class Evidence:
@@ -26,7 +25,7 @@ class Evidence:
         return self._out / "adversarial" / level.folder_name
 
     def path(self, level: Level, key: str) -> Path:
-        return self.folder(level) / "wav" / f"{quote(key, safe='')}.wav"
+        return self.folder(level) / "wav" / f"{file_name(key)}.wav"
 
     def save(self, level: Level, key: str, wavs: Tensor) -> None:
         write_audio(self.path(level, key), wavs[0].cpu().numpy())

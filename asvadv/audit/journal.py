@@ -2,7 +2,6 @@
 
 import json
 import os
-import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from itertools import count
@@ -11,7 +10,7 @@ from typing import Any
 
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.findings import Finding
-from asvadv.files import read_json, write_json, write_text
+from asvadv.files import locked, read_json, write_json, write_text
 
 _FORMAT = 1
 _SETTINGS, _FINDINGS = "audit.json", "findings.jsonl"
@@ -27,15 +26,8 @@ def taken(folder: Path) -> Iterator[None]:
             raise AsvadvError(f"{path}: is there, and no audit made it; use another --out")
     folder.mkdir(parents=True, exist_ok=True)
     with open(folder / ".lock", "w") as lock:
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise AsvadvError(f"another audit is using {folder}") from None
-            except OSError:
-                pass  # a file system without locks
+        if not locked(lock.fileno()):
+            raise AsvadvError(f"another audit is using {folder}")
         yield
 
 

@@ -31,6 +31,12 @@ class AtomicCheckpointer(Checkpointer):
         self.checkpoints_dir = staging
         try:
             saved = super().save_checkpoint(*args, **kwargs)
+        except RuntimeError as error:  # as torch reports a write that failed
+            if "inline_container" not in str(error) and "iostream" not in str(error):
+                raise
+            raise OSError(
+                f"{final}: the checkpoint cannot be written; is the disk full?"
+            ) from error
         finally:
             self.checkpoints_dir = final
         ddp_barrier()

@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     validate.add_argument("folder", type=Path, metavar="DIR")
     validate.add_argument("--no-audio", action="store_true", help="check the tables only")
     validate.add_argument(
-        "--allow-pipes", action="store_true", help="run the shell commands in wav.scp"
+        "--allow-pipes", action="store_true", help="run the shell commands in wav.scp and feats.scp"
     )
     validate.add_argument("--json", action="store_true", help="print the summary as JSON")
     validate.set_defaults(run=_validate)
@@ -23,8 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _validate(arguments: argparse.Namespace) -> None:
     from asvadv.data import DataDir
-    from asvadv.data.audio import is_pipe
-    from asvadv.data.validate import check_audio
+    from asvadv.data.pipes import is_pipe
+    from asvadv.data.validate import check_audio, check_features
 
     data = DataDir.read(arguments.folder, allow_pipes=arguments.allow_pipes)
     wanted = [] if arguments.no_audio else list(data)
@@ -41,6 +41,8 @@ def _validate(arguments: argparse.Namespace) -> None:
             f"{unread} utterance(s) come from shell commands, which were not run; "
             "if you trust them, pass --allow-pipes"
         )
+    if wanted and (arguments.folder / "feats.scp").exists():
+        warnings += check_features(arguments.folder / "feats.scp", arguments.allow_pipes)
     durations = [check.durations.get(u.id, u.duration) for u in data]
     seconds = round(sum(filter(None, durations)), 2) if all(durations) else None
     summary = {

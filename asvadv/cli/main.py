@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 
 from asvadv import __version__
-from asvadv.cli import audit, data, report, score, verify
+from asvadv.cli import audit, data, recipe, report, score, verify
 from asvadv.cli.failure import exit_status
 
 
@@ -14,6 +14,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"asvadv {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    recipe.add_arguments(commands.add_parser("recipe", help="copy a recipe, to edit and run"))
     audit.add_arguments(commands.add_parser("audit", help="the worst-case robustness of a model"))
     data.add_arguments(commands.add_parser("data", help="work with Kaldi data dirs"))
     score.add_arguments(commands.add_parser("score", help="EER and the challenges' other figures"))

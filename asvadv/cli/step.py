@@ -14,7 +14,7 @@ from asvadv.errors import AsvadvError
 from asvadv.experiment.job import Options, Share
 from asvadv.experiment.runner import Experiment
 from asvadv.experiment.settings import Settings
-from asvadv.files import write_text
+from asvadv.files import locked, write_text
 
 _CHECK = "check-settings"
 _MOST_WORKERS = 8
@@ -38,6 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--job", type=int, default=1, help="take this job's share of the systems")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--always", action="store_true", help="run even if finished")
+    parser.add_argument("--lock-fd", type=int, help="an open file, to lock for the whole run")
     manner = parser.add_mutually_exclusive_group()
     manner.add_argument("--open", action="store_true", help="only ready the folders; 3 if all done")
     manner.add_argument("--parts", action="store_true", help="take a share of each system's parts")
@@ -58,6 +59,8 @@ def _end_with(caller: int) -> None:
 
 
 def _run(arguments: argparse.Namespace) -> int:
+    if arguments.lock_fd and not locked(arguments.lock_fd):
+        raise AsvadvError(f"another run is using {arguments.exp_dir}")
     settings = Settings(arguments.hparams_dir, arguments.preset, arguments.hparams)
     systems = tuple(dict.fromkeys(arguments.systems.replace(",", " ").split()))
     if arguments.step == _CHECK:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from asvadv.corpora.sampling import check_share, in_turn, spread
 from asvadv.data import Utterance
+from asvadv.data.audio import AUDIO_EXTENSIONS
 from asvadv.data.keys import CM, read_key
 from asvadv.data.labels import BONAFIDE, SPOOF
 from asvadv.data.sheet import read_sheet
@@ -24,7 +25,6 @@ ORGANISERS_ASV = {
     ("LA", "dev"): AsvRates(36 / 1484, 141 / 5768, 16951 / 22296),
     ("LA", "eval"): AsvRates(132 / 5370, 820 / 33327, 48592 / 63882),
 }
-_AUDIO = (".flac", ".wav")
 
 
 def check_track(track: str) -> None:
@@ -126,6 +126,6 @@ def _audio_files(folder: Path) -> dict[str, str]:
     for parent, names in walk_visible(folder):
         for name in names:
             stem, extension = os.path.splitext(name)
-            if extension.lower() in _AUDIO:
+            if extension.lower() in AUDIO_EXTENSIONS:
                 paths.setdefault(stem, os.path.join(parent, name))
     return paths

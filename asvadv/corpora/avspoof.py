@@ -3,6 +3,7 @@
 A stem is a recording's path in AVspoof, such as ``genuine/male/m001/sess1/laptop/read/sentence01``.
 """
 
+import os
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from asvadv.data import Utterance
+from asvadv.data.audio import AUDIO_EXTENSIONS
 from asvadv.data.labels import BONAFIDE, SPOOF, label_of
 from asvadv.errors import AsvadvError
 from asvadv.files import read_text
@@ -76,10 +78,10 @@ class Release:
         speaker = next(filter(SPEAKER.fullmatch, folders), before)
         if not speaker:
             raise AsvadvError(f"{place}: '{name}' has no speaker's folder, such as m001")
-        audio = self.root / (part if before else "") / f"{name}.wav"
+        audio = _in_any_format(self.root / (part if before else "") / name)
         label, attack = (BONAFIDE, NO_ATTACK) if kind == "real" else (SPOOF, said)
         key = f"{speaker}-{stem.replace('/', '-')}"  # file names alone repeat
-        return Entry(Utterance(key, speaker, str(audio), label=label), stem, attack)
+        return Entry(Utterance(key, speaker, audio, label=label), stem, attack)
 
     def _list(self, part: str, kind: str) -> Path:
         names = f"{part}-{kind}-list-derandomized.txt", f"{part}-{kind}-list.txt"
@@ -143,6 +145,15 @@ def _listed_files(path: Path) -> Iterator[tuple[str, str, str, str]]:
             raise AsvadvError(f"{path}:{number}: names no file, such as genuine/male/m001/...")
     if not found:
         raise AsvadvError(f"{path}: lists no files")
+
+
+def _in_any_format(stem: Path) -> str:
+    """The release's ``.wav``, unless only a converted file is there."""
+    wav = f"{stem}.wav"
+    if os.path.exists(wav) or not os.path.isdir(stem.parent):
+        return wav
+    others = (f"{stem}{case}" for each in AUDIO_EXTENSIONS for case in (each, each.upper()))
+    return next(filter(os.path.exists, others), wav)
 
 
 def _as_name(cell: str) -> str:

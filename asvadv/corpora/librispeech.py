@@ -14,6 +14,7 @@ from asvadv.corpora import SYNTHETIC_MARK
 from asvadv.corpora.download import download, extract
 from asvadv.corpora.sampling import check_share, in_turn
 from asvadv.data import SAMPLE_RATE, Utterance
+from asvadv.data.audio import AUDIO_EXTENSIONS
 from asvadv.data.tables import read_lines
 from asvadv.errors import AsvadvError, some_of, suggest
 from asvadv.files import replacing, walk_visible
@@ -27,7 +28,7 @@ _MD5 = {
     "train-clean-360": "c0e676e450a7ff2f54aeade5171606fa",
     "train-other-500": "d1a0fd59409feb2c614ce4d30c387708",
 }
-_FILE_NAME = re.compile(r"(?P<id>(?P<speaker>\d+)-\d+-\d+)\.(flac|wav)", re.IGNORECASE)
+_FILE_NAME = re.compile(r"(?P<id>(?P<speaker>\d+)-\d+-\d+)")
 
 
 def fetch(subset: str, folder: Path, mirror: str, md5: str | None = None) -> Path:
@@ -86,12 +87,13 @@ def find_utterances(root: Path) -> list[Utterance]:
     for folder, names in walk_visible(root.absolute()):
         for name in sorted(names, key=str.lower):
             path = os.path.join(folder, name)
-            match = _FILE_NAME.fullmatch(name)
+            stem, extension = os.path.splitext(name)
+            match = _FILE_NAME.fullmatch(stem) if extension.lower() in AUDIO_EXTENSIONS else None
             if match and match["id"] not in found:
                 found[match["id"]] = Utterance(match["id"], match["speaker"], path)
             elif match and os.path.dirname(found[match["id"]].audio) != folder:
                 raise AsvadvError(f"{path}: is also at {found[match['id']].audio}")
-            elif not match and name.lower().endswith(".flac"):
+            elif not match and extension.lower() == ".flac":
                 misnamed.append(path)
     if misnamed:
         raise AsvadvError(f"not named <speaker>-<chapter>-<number>.flac: {some_of(misnamed)}")

@@ -6,11 +6,11 @@ from collections.abc import Container, Iterable
 from pathlib import Path
 
 from asvadv.data import Utterance
+from asvadv.data.audio import AUDIO_EXTENSIONS
 from asvadv.data.trial_ids import bare_id
 from asvadv.errors import AsvadvError, some_of
 from asvadv.files import walk_visible
 
-_AUDIO = (".wav", ".flac", ".m4a", ".mp3", ".ogg", ".opus")
 VOXCELEB_SPEAKER = re.compile(r"id\d{5}")
 
 
@@ -29,7 +29,7 @@ def find_utterances(root: Path, speaker_depth: int | None = None) -> list[Uttera
         above = Path(folder).relative_to(root).parts
         for name in names:
             stem, extension = os.path.splitext(name)
-            if extension.lower() in _AUDIO:
+            if extension.lower() in AUDIO_EXTENSIONS:
                 files.setdefault((*above, stem), os.path.join(folder, name))
     if not files:
         raise AsvadvError(f"{root}: holds no audio files")
@@ -76,4 +76,4 @@ def _is_librispeech(parts: list[str] | tuple[str, ...]) -> bool:
 
 
 def _as_id(name: str) -> str:
-    return re.sub(r"\s|^#", "_", name)
+    return re.sub(r'\s|^[#",;]', "_", name)

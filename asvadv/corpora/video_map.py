@@ -1,5 +1,6 @@
 """The user's map from AVspoof's recording sessions to their videos, which no list names."""
 
+import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,14 +10,14 @@ from asvadv.errors import AsvadvError
 from asvadv.files import read_text
 
 DEFAULT_NAME = "videos.txt"
-_LINE = re.compile(r'[\s"]*(?P<key>[^\s,;|"]+)[\s,;|"]*(?P<video>.*?)[\s,;|"]*')
+_LINE = re.compile(r'[\s"]*(?P<key>[^\s,;|"]+)[\s,;|"]*(?P<video>.*)')
 
 
 def read_video_map(path: Path) -> dict[str, Path]:
     """Lines of ``<speaker>/<session>[/<device>[/<kind>]] <video>``, with paths from the map."""
     videos: dict[str, Path] = {}
     for number, text in enumerate(read_text(path).split("\n"), start=1):
-        line = _LINE.fullmatch(text)
+        line = _LINE.fullmatch(text.rstrip(' \t\xa0,;|"'))
         if not line or line["key"].startswith("#"):
             continue
         key, place = _from_speaker(line["key"].replace("\\", "/").strip("/")), f"{path}:{number}"
@@ -27,7 +28,7 @@ def read_video_map(path: Path) -> dict[str, Path]:
                 f"{place}: expected '<speaker>/<session> <video>', as m001/sess1 a.mp4"
             )
         video = (path.parent / line["video"]).absolute()
-        if not video.is_file():
+        if not os.path.isfile(video):
             raise AsvadvError(f"{place}: there is no file {video}")
         if videos.setdefault(key, video) != video:
             raise AsvadvError(f"{place}: '{key}' already has the video {videos[key]}")

@@ -2,30 +2,30 @@
 
 import io
 import math
+import os
 import re
-import subprocess
 from pathlib import Path
 
 import numpy as np
 import soundfile
 from numpy.typing import NDArray
 
+from asvadv import limits
+from asvadv.data.pipes import is_pipe, run_pipe
 from asvadv.errors import AsvadvError
 from asvadv.files import PathLike, replacing
 
 SAMPLE_RATE = 16000
+AUDIO_EXTENSIONS = (".wav", ".flac", ".m4a", ".mp3", ".ogg", ".opus")
 Samples = NDArray[np.float32]
 
 # As in Kaldi's extract-segments: rounded end times may pass the recording's end a little.
 MOST_OVERSHOOT_SECONDS = 0.5
 _EXACT_FORMATS = {"WAV", "WAVEX", "FLAC", "NIST", "AIFF", "RF64", "W64"}
 _UNKNOWN_FRAMES = 2**62
+_BLOCK_VALUES = 1 << 22
+_LEAST_DECODED_SHARE = 0.9  # of the length that a lossy file states, which is not exact
 _STREAMED_WAV_BYTES = 0x7FFF0000  # from here up, a size is the stand-in that sox and FFmpeg write
-
-
-def is_pipe(source: PathLike) -> bool:
-    """Whether a ``wav.scp`` entry is a shell command."""
-    return isinstance(source, str) and source.rstrip().endswith("|")
 
 
 def read_audio(
@@ -52,16 +52,16 @@ def read_audio(
     >>> read_audio(path).shape, read_audio(path, 0.25, 0.75).shape
     ((16000,), (8000,))
     """
-    if start < 0 or (end is not None and end <= start):
+    if not 0 <= start < (math.inf if end is None else end) or start > limits.RECORDING_SECONDS:
         raise AsvadvError(f"{source}: {start} to {end} s is not a span of time")
     if is_pipe(source):
-        stream: Path | bytes = _run_pipe(str(source), allow_pipes)
+        stream: Path | bytes = run_pipe(str(source), allow_pipes)
     else:
         stream = Path(source)
-        if not stream.is_file():
+        if not os.path.isfile(stream):
             raise AsvadvError(f"{source}: no such audio file")
     first = round(start * SAMPLE_RATE)
-    last = None if end is None else round(end * SAMPLE_RATE)
+    last = None if end is None else round(min(end, 2 * limits.RECORDING_SECONDS) * SAMPLE_RATE)
     samples, total = _decode(stream, first, last, str(source))
     if not total:
         raise AsvadvError(f"{source}: the recording is empty")
@@ -96,20 +96,6 @@ def write_audio(path: PathLike, samples: Samples) -> None:
         wavfile.write(temporary, SAMPLE_RATE, mono.astype(np.float32))
 
 
-def _run_pipe(entry: str, allowed: bool) -> bytes:
-    if not allowed:
-        raise AsvadvError(
-            f"'{entry}' is a shell command; if you trust it, pass --allow-pipes "
-            "(allow_pipes=True in Python)"
-        )
-    command = ["bash", "-o", "pipefail", "-c", entry.rstrip().removesuffix("|")]
-    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=False)
-    if done.returncode:
-        said = done.stderr.decode(errors="replace").strip().splitlines() or ["no message"]
-        raise AsvadvError(f"'{entry}' failed with status {done.returncode}: {said[-1]}")
-    return done.stdout
-
-
 def _decode(stream: Path | bytes, first: int, last: int | None, name: str) -> tuple[Samples, int]:
     """Samples ``first`` to ``last`` at 16 kHz, and how many the recording has."""
     promised = 0
@@ -118,24 +104,55 @@ def _decode(stream: Path | bytes, first: int, last: int | None, name: str) -> tu
             rate = file.samplerate
             if file.frames >= _UNKNOWN_FRAMES:
                 raise soundfile.SoundFileError("the header gives no length")
-            if isinstance(stream, Path):
+            if isinstance(stream, Path):  # what comes through a pipe states any length
+                _check_limits(file.frames, rate, name)
                 _refuse_cut_wav(file.extra_info, name)
             exact = file.format in _EXACT_FORMATS
-            promised = file.frames if exact else 0
+            promised = file.frames if exact else _stated_frames(file, stream)
             if exact and rate == SAMPLE_RATE:
                 file.seek(min(first, promised))
                 wanted = max(0, min(promised, promised if last is None else last) - first)
-                part = file.read(wanted, dtype="float32", always_2d=True)
+                part = _read_mono(file, wanted, name)
                 if len(part) < wanted:
                     raise soundfile.SoundFileError("fewer samples than the header gives")
-                return part.mean(axis=1), promised
-            mono = file.read(dtype="float32", always_2d=True).mean(axis=1)
+                return part, promised
+            mono = _read_mono(file, file.frames, name)
     except (soundfile.SoundFileError, TypeError):  # TypeError: a .raw file has no header
         mono, rate = _decode_with_ffmpeg(stream, name)
     if len(mono) < promised:
         raise AsvadvError(f"{name}: truncated: {len(mono)} of {promised} samples can be decoded")
     whole = _resample(mono, rate)
     return whole[first:last], len(whole)
+
+
+def _check_limits(frames: float, rate: int, name: str) -> None:
+    if rate not in limits.SAMPLE_RATES:
+        raise AsvadvError(f"{name}: its sample rate of {rate} Hz is not from 1 to 768 kHz")
+    if frames > limits.RECORDING_SECONDS * rate:
+        hours = limits.RECORDING_SECONDS // 3600
+        raise AsvadvError(f"{name}: lasts over the limit of {hours} hours; cut it into several")
+
+
+def _stated_frames(file: soundfile.SoundFile, stream: Path | bytes) -> int:
+    """The least that a whole lossy file gives. Only an MP3's Xing or Info tag states it."""
+    if file.format != "MP3" or not isinstance(stream, Path):
+        return 0
+    with stream.open("rb") as raw:
+        is_tagged = re.search(rb"\0{8}(Xing|Info)\0\0\0", raw.read(1 << 16))
+    return int(_LEAST_DECODED_SHARE * file.frames) if is_tagged else 0
+
+
+def _read_mono(file: soundfile.SoundFile, frames: int, name: str) -> Samples:
+    """In blocks, so that memory follows what is there, and not what the header says."""
+    pieces, count, size = [], 0, max(1, _BLOCK_VALUES // file.channels)
+    while count < frames:
+        block = file.read(min(size, frames - count), dtype="float32", always_2d=True)
+        if not len(block):
+            break
+        count += len(block)
+        _check_limits(count, file.samplerate, name)
+        pieces.append(block.mean(axis=1))
+    return np.concatenate([np.zeros(0), *pieces], dtype=np.float32)
 
 
 def _refuse_cut_wav(header_log: str, name: str) -> None:
@@ -156,19 +173,30 @@ def _decode_with_ffmpeg(stream: Path | bytes, name: str) -> tuple[Samples, int]:
 
     try:
         # Playlists can name URLs; only the local file may be opened.
-        with av.open(_opened(stream), "r", options={"protocol_whitelist": "file"}) as container:
+        options = {"protocol_whitelist": "file"}
+        with av.open(_opened(stream), "r", options=options, metadata_errors="ignore") as container:
             if not container.streams.audio:
                 raise AsvadvError(f"{name}: holds no audio")
             track = container.streams.audio[0]
-            to_float = av.AudioResampler(format="fltp")
-            pieces = [
-                converted.to_ndarray().mean(axis=0)
-                for frame in container.decode(track)
-                for converted in to_float.resample(frame)
-            ]
+            if track.codec_context is None:
+                raise AsvadvError(f"{name}: its audio is in a codec that FFmpeg lacks")
+            stated = float((track.duration or 0) * (track.time_base or 0)) * track.rate
+            if isinstance(stream, Path):
+                _check_limits(stated, track.rate, name)
+            to_float, pieces, count = av.AudioResampler(format="fltp"), [], 0
+            for frame in container.decode(track):
+                count += frame.samples
+                _check_limits(count, track.rate, name)
+                pieces += [each.to_ndarray().mean(axis=0) for each in to_float.resample(frame)]
+            if "m4a" in container.format.name and count < _LEAST_DECODED_SHARE * stated:
+                raise AsvadvError(f"{name}: truncated: {count} of {stated:.0f} samples are there")
             return np.concatenate([np.zeros(0), *pieces], dtype=np.float32), track.rate
     except av.FFmpegError as error:
         raise AsvadvError(f"{name}: cannot be decoded as audio: {error.strerror}") from error
+    except ValueError as error:
+        if isinstance(error, AsvadvError):
+            raise
+        raise AsvadvError(f"{name}: cannot be decoded as audio: {error}") from error
 
 
 def _resample(samples: Samples, rate: int) -> Samples:

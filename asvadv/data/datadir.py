@@ -1,18 +1,25 @@
 """Kaldi data dirs."""
 
+import os
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from asvadv.data.audio import SAMPLE_RATE, Samples, is_pipe, read_audio
+from asvadv import limits
+from asvadv.data.audio import SAMPLE_RATE, Samples, read_audio
+from asvadv.data.cells import flag_of
+from asvadv.data.labels import NONTARGET, TARGET, label_of
+from asvadv.data.pipes import is_pipe
 from asvadv.data.tables import Line, check_id, locate, read_lines, read_table, write_table
 from asvadv.errors import AsvadvError, some_of
 from asvadv.files import PathLike, write_text
 
 _OPTIONAL_TABLES = ("segments", "utt2dur", "utt2label", "trials")
-_TRIAL_KINDS = {"target": True, "nontarget": False}
+_TRIAL_KINDS = {TARGET: True, NONTARGET: False, "1": True, "0": False}
+_EXTENSION = re.compile(r"\w\.[A-Za-z]\w{1,3}$")
 
 
 @dataclass(frozen=True)
@@ -158,10 +165,17 @@ class DataDir:
 
 
 def _read_utterances(folder: Path) -> dict[str, Utterance]:
-    recordings = read_table(folder / "wav.scp")
+    def names_audio(line: Line) -> int:
+        is_there = line.rest and os.path.isfile(locate(line.rest, folder / "wav.scp"))
+        return 2 if is_there else is_pipe(line.rest) or bool(_EXTENSION.search(line.rest))
+
+    def names_recording(line: Line) -> bool:
+        return any(field in recordings for field in line.rest.split())
+
+    recordings = read_table(folder / "wav.scp", names_audio)
     segmented = (folder / "segments").exists()
     source = "segments" if segmented else "wav.scp"
-    listed = read_table(folder / source) if segmented else recordings
+    listed = read_table(folder / source, names_recording) if segmented else recordings
     if not listed:
         raise AsvadvError(f"{folder / source}: lists no utterances")
 
@@ -194,7 +208,7 @@ def _read_utterances(folder: Path) -> dict[str, Utterance]:
 
 def _read_matching(path: Path, listed: Mapping[str, Line], source: str) -> dict[str, Line]:
     """A table with a line for each listed utterance, and no other."""
-    table = read_table(path)
+    table = read_table(path, lambda line: line.key in listed)
     for key, line in table.items():
         if key not in listed:
             raise line.error(f"'{key}' is not in {source}")
@@ -225,7 +239,9 @@ def _read_duration(line: Line) -> float:
 
 def _check_spk2utt(path: Path, utterances: Mapping[str, Utterance]) -> None:
     unseen = dict(utterances)
-    for speaker, line in read_table(path).items():
+    speakers = {utterance.speaker for utterance in utterances.values()}
+    table = read_table(path, lambda line: line.key in speakers, limits.LONG_LINE_BYTES)
+    for speaker, line in table.items():
         for key in line.rest.split():
             if key not in utterances or utterances[key].speaker != speaker:
                 raise line.error(f"utt2spk does not give '{key}' to speaker '{speaker}'")
@@ -238,9 +254,13 @@ def _check_spk2utt(path: Path, utterances: Mapping[str, Utterance]) -> None:
 def _read_trials(path: Path, utterances: Mapping[str, Utterance]) -> list[Trial]:
     speakers = {utterance.speaker for utterance in utterances.values()}
     trials = []
-    for line in read_lines(path):
+
+    def names_utterance(line: Line) -> bool:
+        return any(field in utterances for field in (line.key, *line.rest.split()))
+
+    for line in read_lines(path, names_utterance):
         test, kind = line.fields("test id", "target|nontarget")
-        is_target = _TRIAL_KINDS.get(kind.lower().replace("-", ""))
+        is_target = _TRIAL_KINDS.get(label_of(kind) or flag_of(kind) or "")
         if is_target is None:
             raise line.error(f"'{kind}' is neither 'target' nor 'nontarget'")
         if line.key not in utterances and line.key not in speakers:

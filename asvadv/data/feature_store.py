@@ -9,14 +9,15 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from asvadv.data.ark import Array, read_entry, write_entry
-from asvadv.data.tables import check_id, locate, read_table, write_table
+from asvadv.data.ark import Array, read_entry, read_printed, write_entry
+from asvadv.data.pipes import is_pipe, refusal, run_pipe
+from asvadv.data.tables import Line, check_id, locate, read_table, write_table
 from asvadv.errors import AsvadvError
 from asvadv.files import PathLike, read_json, replacing, write_json
 
 _FORMAT = 1
 _RECORD = "store.json"
-_SCP_ENTRY = re.compile(r"(?P<ark>.+):(?P<offset>\d+)")
+_SCP_ENTRY = re.compile(r"(?P<ark>.+):(?P<offset>\d{1,20})")
 
 
 class StaleFeaturesError(AsvadvError):
@@ -27,7 +28,9 @@ class FeatureStore(Mapping[str, Array]):
     """Random access, by utterance id, to the arrays that a Kaldi scp file lists.
 
     It holds no open file, so DataLoader workers can share it. ``FeatureStore(scp)`` reads
-    anyone's scp. ``write_shard``, ``finish`` and ``open`` keep a directory whose features
+    anyone's scp, whose shell commands run only with ``allow_pipes``.
+
+    ``write_shard``, ``finish`` and ``open`` keep a directory whose features
     are only ever read under the settings that made them. Put in ``settings`` all that the
     features depend on, the data included; values must be JSON.
 
@@ -41,19 +44,30 @@ class FeatureStore(Mapping[str, Array]):
     array([[2., 3.]], dtype=float32)
     """
 
-    def __init__(self, scp: PathLike) -> None:
-        self._entries: dict[str, tuple[Path, int]] = {}
+    def __init__(self, scp: PathLike, *, allow_pipes: bool = False) -> None:
+        def is_entry(line: Line) -> bool:
+            return is_pipe(line.rest) or _SCP_ENTRY.fullmatch(line.rest) is not None
+
+        # An ark and an offset, or a command.
+        self._entries: dict[str, tuple[Path, int] | str] = {}
         arks: dict[str, Path] = {}
-        for key, line in read_table(Path(scp)).items():
-            entry = _SCP_ENTRY.fullmatch(line.rest)
-            if not entry:
-                raise line.error("expected '<id> <ark file>:<offset>'; no pipes or row ranges")
-            if entry["ark"] not in arks:
-                arks[entry["ark"]] = locate(entry["ark"], Path(scp))
-            self._entries[key] = arks[entry["ark"]], int(entry["offset"])
+        for key, line in read_table(Path(scp), is_entry).items():
+            if entry := _SCP_ENTRY.fullmatch(line.rest):
+                if entry["ark"] not in arks:
+                    arks[entry["ark"]] = locate(entry["ark"], Path(scp))
+                self._entries[key] = arks[entry["ark"]], int(entry["offset"])
+            elif not is_pipe(line.rest):
+                raise line.error("expected '<id> <ark file>:<offset>'; row ranges are not read")
+            elif not allow_pipes:
+                raise line.error(refusal(line.rest))
+            else:
+                self._entries[key] = line.rest
 
     def __getitem__(self, key: str) -> Array:
-        return read_entry(*self._entries[key])
+        entry = self._entries[key]
+        if isinstance(entry, str):
+            return read_printed(run_pipe(entry, True), f"'{entry}'")
+        return read_entry(*entry)
 
     def __contains__(self, key: object) -> bool:
         return key in self._entries
@@ -126,7 +140,9 @@ class FeatureStore(Mapping[str, Array]):
                 raise StaleFeaturesError(f"{folder / name}: is missing or has changed size")
         store = cls(folder / "feats.scp")
         # The scp has absolute paths for Kaldi's tools; a moved store reads its own arks.
-        store._entries = {key: (folder / ark.name, at) for key, (ark, at) in store._entries.items()}
+        for key, entry in store._entries.items():
+            if not isinstance(entry, str):
+                store._entries[key] = folder / entry[0].name, entry[1]
         return store
 
 

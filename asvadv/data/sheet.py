@@ -17,7 +17,10 @@ from asvadv.errors import AsvadvError
 from asvadv.files import read_text
 
 # As Python prints a one-element tensor, array or list.
-_WRAPPED = re.compile(r"(?:tensor|np\.float\d+)\(\[* *([^\s,\])]+)[^)\n]*\)|\[+ *([-+.\de]+) *\]+")
+_WRAPPED = re.compile(
+    r"(?:tensor|np\.float\d+)\(\[{0,4} *([^\s,\])]{1,40})[^)\n]{0,200}\)"
+    r"|\[{1,4} *([-+.\de]+) *\]+"
+)
 _DIGITS = re.compile(r"\d{2,}")
 _NO_CONTENT = " \t,;\xa0"
 _MOST_LINES_ABOVE = 20

@@ -1,12 +1,20 @@
 """Kaldi's text tables: a key and its fields on each line."""
 
+import csv
 import math
-from collections.abc import Iterator, Mapping
+import os
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from asvadv import limits
+from asvadv.data.cells import sample
 from asvadv.errors import AsvadvError
 from asvadv.files import read_text, write_text
+
+_MOST_LINES_ABOVE = 2  # a title and a header
+_HAS_CONTENT = re.compile(r'[\s,;"]*[^\s,;"#]')
 
 
 @dataclass(frozen=True)
@@ -38,18 +46,66 @@ class Line:
         return value
 
 
-def read_lines(path: Path) -> Iterator[Line]:
-    """The lines of a table, without blank ones and ``#`` comments."""
-    for number, text in enumerate(read_text(path).split("\n"), start=1):
-        parts = text.split(maxsplit=1)
-        if parts and not parts[0].startswith("#"):
-            yield Line(f"{path}:{number}", parts[0], "".join(parts[1:]).strip())
+# How much a line looks like a row of its table: 0 for not at all.
+Likeness = Callable[[Line], int]
 
 
-def read_table(path: Path) -> dict[str, Line]:
+def read_lines(
+    path: Path, likeness: Likeness | None = None, longest: int = limits.LINE_BYTES
+) -> list[Line]:
+    """The lines of a table, without blank ones and ``#`` comments.
+
+    With a ``likeness`` it may also be as a spreadsheet saves it: parted by commas or semicolons,
+    quoted, and under a title and a header.
+    """
+    numbered = enumerate(read_text(path, longest).split("\n"), start=1)
+    texts = [(f"{path}:{number}", text) for number, text in numbered if _HAS_CONTENT.match(text)]
+    if likeness is None:
+        return [_by_spaces(*each) for each in texts]
+
+    def fit(delimiter: str | None) -> int:
+        lines = (_parsed(*each, delimiter) for each in sample(texts, 20))
+        return sum(likeness(line) for line in lines if not line.key.endswith((",", ";")))
+
+    delimiter = max((None, ",", ";"), key=fit)
+    lines = [_parsed(*each, delimiter) for each in texts]
+    return lines[_first_row(lines, likeness) :]
+
+
+def _by_spaces(place: str, text: str) -> Line:
+    key, *rest = text.split(maxsplit=1)
+    return Line(place, key, "".join(rest).strip())
+
+
+def _parsed(place: str, text: str, delimiter: str | None) -> Line:
+    if delimiter is None and not text.startswith('"') and '\t"' not in text:
+        return _by_spaces(place, text)
+    try:
+        [cells] = csv.reader([text.strip()], delimiter=delimiter or "\t", skipinitialspace=True)
+    except csv.Error:  # a field of over 128 KiB
+        cells = text.split(delimiter)
+    key, *rest = [cell.strip() for cell in cells]
+    if len(key.split()) != 1:
+        return _by_spaces(place, text)
+    return Line(place, key, " ".join(rest).strip())
+
+
+def _first_row(lines: Sequence[Line], likeness: Likeness) -> int:
+    """A line whose key has a digit is a damaged row, and no title."""
+    for number, line in enumerate(lines[: _MOST_LINES_ABOVE + 1]):
+        if likeness(line):
+            return number
+        if any(map(str.isdigit, line.key)):
+            break
+    return 0
+
+
+def read_table(
+    path: Path, likeness: Likeness | None = None, longest: int = limits.LINE_BYTES
+) -> dict[str, Line]:
     """A table whose keys are unique, in any order."""
     table: dict[str, Line] = {}
-    for line in read_lines(path):
+    for line in read_lines(path, likeness, longest):
         if line.key in table:
             raise line.error(f"'{line.key}' is already listed at {table[line.key].place}")
         if not line.rest:
@@ -60,8 +116,10 @@ def read_table(path: Path) -> dict[str, Line]:
 
 def check_id(name: str) -> str:
     """Refuse an id that would not be read back from a table."""
-    if name.split() != [name] or name.startswith("#"):
-        raise AsvadvError(f"{name!r} cannot be an id: it is empty, holds a space or starts with #")
+    if name.split() != [name] or name.startswith(("#", '"', ",", ";")):
+        raise AsvadvError(
+            f'{name!r} cannot be an id: it is empty, holds a space, or starts with one of #",;'
+        )
     return name
 
 
@@ -77,4 +135,4 @@ def locate(entry: str, table: Path) -> Path:
     """A path in a table: from the working directory as in Kaldi, else from the table's folder."""
     path = Path(entry)
     beside = table.parent / path
-    return (beside if not path.exists() and beside.exists() else path).absolute()
+    return (beside if not os.path.exists(path) and os.path.exists(beside) else path).absolute()

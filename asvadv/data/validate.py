@@ -3,9 +3,11 @@
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from asvadv.data.audio import MOST_OVERSHOOT_SECONDS, SAMPLE_RATE
 from asvadv.data.datadir import DataDir, Utterance
+from asvadv.data.feature_store import FeatureStore
 from asvadv.errors import AsvadvError
 
 
@@ -46,3 +48,13 @@ def check_audio(
             else:
                 check.durations[key] = found
     return check
+
+
+def check_features(scp: Path, allow_pipes: bool) -> list[str]:
+    """A warning for the first entry that cannot be read. No command needs the features."""
+    try:
+        for _ in FeatureStore(scp, allow_pipes=allow_pipes).values():
+            pass
+    except AsvadvError as error:
+        return [f"the features cannot be read: {error}"]
+    return []

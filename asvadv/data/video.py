@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from asvadv import limits
 from asvadv.data.audio import SAMPLE_RATE, Samples
 from asvadv.errors import AsvadvError
 from asvadv.files import PathLike, replacing
@@ -41,7 +42,13 @@ def read_video(path: PathLike, start: float = 0.0, end: float | None = None) -> 
         raise AsvadvError(f"{path}: {start} to {end} s is not a span of time")
     first = round(start * FRAME_RATE)
     count = None if end is None else max(1, round(end * FRAME_RATE) - first)
-    return np.stack(list(decode_frames(path, first, count)))
+    frames = []
+    for frame in decode_frames(path, first, count):
+        frames.append(frame)
+        if len(frames) * frame.nbytes > limits.VIDEO_BYTES:
+            most = limits.VIDEO_BYTES >> 30
+            raise AsvadvError(f"{path}: its frames are over the limit of {most} GiB; give an end")
+    return np.stack(frames)
 
 
 def decode_frames(path: PathLike, first: int = 0, count: int | None = None) -> Iterator[Frames]:
@@ -118,6 +125,9 @@ def _on_show(file: Any, track: Any, first: int) -> Iterator[Any]:
     number, shown, since = first, None, -period
     for frame in file.decode(track):
         since = since + period if frame.time is None else frame.time - origin
+        if max(since, period) > limits.RECORDING_SECONDS:
+            hours = limits.RECORDING_SECONDS // 3600
+            raise AsvadvError(f"{file.name}: lasts over the limit of {hours} hours")
         while (number + _MOMENT) / FRAME_RATE < since:
             yield frame if shown is None else shown
             number += 1

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from urllib.parse import quote
 
 from torch import Tensor
 
 from asvadv.data import DataDir, Utterance, write_audio
+from asvadv.files import file_name
 
 
 class AudioSaver:
@@ -21,7 +21,7 @@ class AudioSaver:
 
     def add(self, name: str, ids: Sequence[str], audio: Sequence[Tensor]) -> None:
         for key, samples in zip(ids, audio, strict=True):
-            write_audio(_file(self._folder / quote(name, safe=""), key), samples.cpu().numpy())
+            write_audio(_file(self._folder / file_name(name), key), samples.cpu().numpy())
 
     def finish(self) -> None:
         """Write the tables."""
@@ -33,4 +33,4 @@ class AudioSaver:
 
 
 def _file(folder: Path, key: str) -> Path:
-    return (folder / "wav" / f"{quote(key, safe='')}.wav").absolute()
+    return (folder / "wav" / f"{file_name(key)}.wav").absolute()

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
-from urllib.parse import quote
 
 from torch import Tensor, nn
 
@@ -28,7 +27,7 @@ from asvadv.evaluation.saved_audio import AudioSaver
 from asvadv.evaluation.scoring import read_asv_rates
 from asvadv.evaluation.targets import Guarded, Sample, Target
 from asvadv.experiment.job import Job, job_settings
-from asvadv.files import write_text
+from asvadv.files import file_name, write_text
 from asvadv.models.clips import BOUNDS
 from asvadv.report.results import Results
 from asvadv.steps.countermeasure_training import load_countermeasure
@@ -163,5 +162,5 @@ def _write_score_files(job: Job, found: Mapping[Setting, Scores], data: DataDir)
     attacks = read_table(job.input("data") / "test" / "utt2attack")
     for setting, scores in found.items():
         lines = (f"{u.id} {attacks[u.id].rest} {u.label} {scores.score[u.id]!r}\n" for u in data)
-        name = quote(f"{setting.attack}.{setting.defense}.txt", safe="")
+        name = file_name(f"{setting.attack}.{setting.defense}.txt")
         write_text(job.folder / "scores" / name, "".join(lines))

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 import numpy as np
 import torch
@@ -22,7 +21,7 @@ from asvadv.evaluation.targets import Guarded, Target
 from asvadv.evaluation.trial_rows import Cell, by_kind
 from asvadv.evaluation.verification import Adversary, TrialBench, trial_key
 from asvadv.experiment.job import Job
-from asvadv.files import read_json, write_json, write_text
+from asvadv.files import file_name, read_json, write_json, write_text
 from asvadv.metrics.curves import Floats
 from asvadv.models import Verifier
 from asvadv.report.results import Results
@@ -162,4 +161,4 @@ def write_scores(job: Job, cell: Cell, trials: Sequence[Trial], scores: Floats) 
         f"{enrol} {test} {'target' if same else 'nontarget'} {score!r}\n"
         for (enrol, test, same), score in zip(trials, scores.tolist(), strict=True)
     )
-    write_text(job.folder / "scores" / f"{quote(name, safe='')}.txt", "".join(lines))
+    write_text(job.folder / "scores" / f"{file_name(name)}.txt", "".join(lines))

@@ -1,7 +1,6 @@
 """Face crops for the utterances of VoxCeleb1, or of any folder of speakers."""
 
 from pathlib import Path
-from urllib.parse import quote
 
 from asvadv.corpora import face_tracks
 from asvadv.corpora.face_tracks import FilesByEnd
@@ -10,6 +9,7 @@ from asvadv.data import SAMPLE_RATE, DataDir, Utterance
 from asvadv.data.video import VIDEO_EXTENSIONS, frames_in
 from asvadv.errors import AsvadvError
 from asvadv.experiment.job import Job
+from asvadv.files import file_name
 from asvadv.report.results import Results
 from asvadv.steps.cropping import Shot, list_left_out, store_crops
 from asvadv.steps.preparing import prepared
@@ -67,7 +67,7 @@ def _shot(
     """The utterance's own clip, or else its track in the video that its folder is named for."""
     *_, speaker, folder, stem = "", *Path(utterance.audio).with_suffix("").parts
     count = frames_in(round((utterance.duration or 0) * SAMPLE_RATE))
-    name = "/".join(quote(part, safe="") for part in (utterance.speaker, utterance.id))
+    name = "/".join(file_name(part) for part in (utterance.speaker, utterance.id))
     span = 0, count, {utterance.id: (0, count)}
     if clip := videos.get(speaker, folder, stem):
         return Shot(name, clip, *span)

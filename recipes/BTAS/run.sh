@@ -13,6 +13,10 @@ chosen=$systems
 systems=${systems:-lcnn lstm lcnn_fusion lstm_fusion}
 [[ $preset == mini ]] || data_root=${data_root:-$BTAS}
 [[ -z $verifiers_dir || -d $verifiers_dir ]] || die "--verifiers-dir $verifiers_dir: no such directory"
+if [[ -z $chosen$data_root ]] && ! can_import cv2 silero_vad; then
+  echo "Note: the fusion systems are left out; for them, pip install 'asvadv[video]'"
+  systems="lcnn lstm"
+fi
 begin "$systems"
 
 has_video() { [[ $systems == *fusion* && -d $exp_dir/align/aligned ]]; }

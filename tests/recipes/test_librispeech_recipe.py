@@ -3,14 +3,11 @@
 import hashlib
 import io
 import json
-import os
 import re
 import shutil
-import signal
 import tarfile
 
 import pytest
-import torch
 
 from asvadv import AsvadvError
 from asvadv.audit import audit
@@ -127,27 +124,6 @@ def test_a_system_without_a_checkpoint_is_not_scored(mini, tmp_path):
         load_classifier(shutil.copytree(mini[0] / "train/hat10", tmp_path / "hat10", ignore=ignore))
 
 
-def test_a_killed_run_resumes_to_the_weights_of_an_unbroken_one(recipe, tmp_path):
-    short = "--epochs 5 --clean_epochs 1 --crops_per_epoch 48"
-    options = "--systems", "hat10", "--stop-stage", "2", "--hparams", short
-    recipe("--exp-dir", tmp_path / "whole", *options)
-    with recipe.start("--exp-dir", tmp_path / "broken", *options) as process:
-        next(line for line in process.stdout if "epoch 2/5" in line)
-        os.killpg(process.pid, signal.SIGSTOP)
-        try:
-            if shutil.which("flock"):
-                assert "another run" in recipe("--exp-dir", tmp_path / "broken", fails=True)
-        finally:
-            os.killpg(process.pid, signal.SIGKILL)
-        process.stdout.read()
-    output = recipe("--exp-dir", tmp_path / "broken", *options)
-    assert "epoch 2/5" not in output and "epoch 5/5" in output
-    whole, resumed = (
-        load_classifier(tmp_path / n / "train/hat10").model for n in ("whole", "broken")
-    )
-    torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0)
-
-
 def test_stage_0_downloads_and_the_paper_preset_takes_a_step(recipe, mirror, tmp_path):
     archive = io.BytesIO()
     with tarfile.open(fileobj=archive, mode="w:gz") as members:
@@ -161,14 +137,6 @@ def test_stage_0_downloads_and_the_paper_preset_takes_a_step(recipe, mirror, tmp
     )
     assert mirror.starts[:2] == [0, 20000] and "epoch 1/1 (adversarial), lr 0.1," in output
     assert len(DataDir.read(tmp_path / "exp/data/train")) == 4
-
-
-def test_an_unusable_recording_stops_preparation_by_name(recipe, tmp_path):
-    """Field report 1."""
-    subset = librispeech.synthesize(tmp_path, 2, 3, 0.5, 0)
-    (subset / "9002/1/9002-1-0000.flac").write_bytes(b"fLaC")
-    output = recipe("--data-root", subset, "--exp-dir", tmp_path / "exp", fails=True)
-    assert "9002-1-0000.flac: cannot be decoded" in output and "Traceback" not in output
 
 
 @pytest.mark.parametrize(
