@@ -38,7 +38,8 @@ def read_text(path: PathLike, longest_line: int = limits.LINE_BYTES) -> str:
     try:
         with open(path, "rb") as file:
             is_zipped = file.peek(2).startswith(b"\x1f\x8b")
-            raw = _read_within_limits(gzip.open(file) if is_zipped else file, path, longest_line)
+            stream = gzip.GzipFile(fileobj=file) if is_zipped else file
+            raw = _read_within_limits(stream, path, longest_line)
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise AsvadvError(f"{path}: a damaged gzip file: {error}") from error
     except OSError as error:
@@ -81,12 +82,13 @@ def _encoding(raw: bytearray) -> str:
 
 def read_json(path: PathLike, newest_format: int) -> dict[str, Any]:
     """One of our own JSON files, whose ``format`` must be one that this release knows."""
+    text = read_text(path, limits.LONG_LINE_BYTES)
     try:
-        content = json.loads(read_text(path, limits.LONG_LINE_BYTES))
+        content = json.loads(text)
     except json.JSONDecodeError as error:
         raise AsvadvError(f"{path}:{error.lineno}: not JSON: {error.msg}") from error
-    except RecursionError as error:
-        raise AsvadvError(f"{path}: is nested too deeply") from error
+    except (RecursionError, ValueError) as error:
+        raise AsvadvError(f"{path}: is nested too deeply, or has an endless number") from error
     version = content.get("format") if isinstance(content, dict) else None
     if not isinstance(version, int):
         raise AsvadvError(f"{path}: has no 'format' number, so asvadv did not write it")

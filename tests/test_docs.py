@@ -1,13 +1,19 @@
+import json
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 from hyperpyyaml import load_hyperpyyaml
 
 from asvadv.attacks import PGD
+from asvadv.cli.main import main
+from asvadv.data import write_audio
 from asvadv.experiment.settings import Settings
 
 REPO = Path(__file__).parents[1]
+EXTENDING = REPO / "docs/extending.md"
 PAGES = [REPO / "README.md", *sorted(REPO.glob("docs/*.md")), *REPO.glob("recipes/*/README.md")]
 
 
@@ -15,7 +21,9 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python") and p != EXTENDING], ids=lambda p: p.name
+)
 def test_python_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -30,7 +38,9 @@ def test_yaml_in_the_docs_builds():
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if '--hparams "' in p.read_text()], ids=lambda p: p.parent.name
+    "page",
+    [p for p in PAGES if '--hparams "' in p.read_text() and p != EXTENDING],
+    ids=lambda p: p.parent.name,
 )
 def test_overrides_in_the_docs_build(page):
     recipe = page.parent if page.parent.parent.name == "recipes" else REPO / "recipes/LibriSpeech"
@@ -42,5 +52,25 @@ def test_overrides_in_the_docs_build(page):
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        for link in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
-            assert (page.parent / link).exists(), f"{page}: {link}"
+        for link, part in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", page.read_text()):
+            target = page.parent / link if link else page
+            assert target.exists(), f"{page}: {link}"
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if part else [""]
+            anchors = [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+            assert part in anchors, f"{page}: {link}#{part}"
+
+
+def test_the_added_attack_model_and_corpus_run_in_a_copied_recipe(tmp_path, speech, monkeypatch):
+    monkeypatch.setenv("ASVADV_PYTHON", sys.executable)
+    for name in "ann_1", "ann_2", "bob_1", "bob_2":
+        write_audio(tmp_path / f"corpus/{name}.wav", speech * (0.1 if "ann" in name else 1))
+    assert main(["recipe", "LibriSpeech", str(tmp_path / "my_exp")]) == 0
+    (tmp_path / "my_exp/mine.py").write_text("\n".join(blocks(EXTENDING, "python")))
+    flags = " ".join(re.findall(r'--hparams "(.*)"', EXTENDING.read_text()))
+    options = "--systems", "standard", "--stop-stage", "3", "--nj", "1", "--hparams", flags
+    subprocess.run(
+        [tmp_path / "my_exp/run.sh", "--data-root", tmp_path / "corpus", *options], check=True
+    )
+    results = json.loads((tmp_path / "my_exp/exp/mini/results.json").read_text())
+    assert results["data"] == "Our own recordings"
+    assert "own40" in {row["attack"] for row in results["rows"]}

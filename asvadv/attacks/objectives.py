@@ -19,6 +19,11 @@ class Goal:
 
     ``labels`` is ``(batch,)``: the classes to leave or, if ``targeted``, to reach.
     ``clean_logits`` is ``(batch, classes)`` for objectives with ``compares_batch`` set.
+
+    Example
+    -------
+    >>> Margin(50)(torch.tensor([[3.0, 1.0]]), Goal(torch.tensor([1]), targeted=True))
+    tensor([-52.])
     """
 
     labels: Tensor

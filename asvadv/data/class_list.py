@@ -21,7 +21,7 @@ def read_labels(path: Path) -> list[str]:
         if not cells or cells[0].startswith("#"):
             continue
         name, *rest = cells
-        numbered = len(rest) == 1 and rest[0].isdecimal()
+        numbered = len(rest) == 1 and rest[0].isdecimal() and len(rest[0]) < 10
         if not places and not numbered and (rest or _HEADER.fullmatch(name)):
             continue  # a title or a header
         if rest and not numbered:

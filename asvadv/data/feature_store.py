@@ -21,7 +21,16 @@ _SCP_ENTRY = re.compile(r"(?P<ark>.+):(?P<offset>\d{1,20})")
 
 
 class StaleFeaturesError(AsvadvError):
-    """The store is missing or unfinished, or was made with other settings: make it again."""
+    """The store is missing or unfinished, or was made with other settings: make it again.
+
+    Example
+    -------
+    >>> try:
+    ...     FeatureStore.open("nowhere", {})
+    ... except StaleFeaturesError as error:
+    ...     print(error)
+    nowhere: holds no finished feature store
+    """
 
 
 class FeatureStore(Mapping[str, Array]):
