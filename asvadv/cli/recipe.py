@@ -41,7 +41,7 @@ def _copy(arguments: argparse.Namespace) -> None:
     for name in _NEEDS.get(recipe.name, []):
         files |= _recipe_files(recipe.with_name(name), Path(name), f"../{_COMMON}")
         files[Path("run.sh")] = files[Path("run.sh")].replace(f"/../{name}/", f"/{name}/")
-    for path in filter(Path.is_file, (root / _COMMON).iterdir()):
+    for path in *root.glob(f"{_COMMON}/[!.]*.sh"), root / _COMMON / "step.py":
         files[Path(_COMMON, path.name)] = _with_this_python(path.read_text(encoding="utf-8"))
     if folder.exists():  # it may be someone's working directory, so it stays the same one
         _write(folder, files)

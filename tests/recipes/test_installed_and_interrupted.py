@@ -12,6 +12,7 @@ import zipfile
 import numpy as np
 import pytest
 import soundfile
+import torch
 
 from asvadv.cli.main import main
 from asvadv.corpora import librispeech
@@ -102,7 +103,7 @@ def test_killed_at_several_points_and_out_of_disk_it_ends_as_an_unbroken_run(
     for name in "results.json", "white_box/hat10/outcomes.json":
         assert (tmp_path / name).read_text() == (unbroken / name).read_text()
     weights = (next(exp.glob("train/*/save/*/model.ckpt")) for exp in (tmp_path, unbroken))
-    assert len({path.read_bytes() for path in weights}) == 1
+    torch.testing.assert_close(*map(torch.load, weights), rtol=0, atol=0)
 
 
 def test_every_kind_of_unusable_recording_is_named_at_preparation(run_sh, tmp_path):
