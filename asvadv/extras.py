@@ -6,10 +6,14 @@ from types import ModuleType
 from asvadv.errors import AsvadvError
 
 
+class MissingExtraError(AsvadvError):
+    """A fault of the installation, and not of the file at hand."""
+
+
 def import_video_extra(name: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(name)
     except ImportError as error:
-        raise AsvadvError(
+        raise MissingExtraError(
             f"{purpose} needs the module '{name}': pip install 'asvadv[video]'"
         ) from error

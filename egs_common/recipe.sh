@@ -78,6 +78,7 @@ begin() {
     "--download-dir=$download_dir" "--systems=$1"
   )
   "${step_command[@]}" "--systems=$*" --lock-fd 9 check-settings
+  [[ $backend != slurm ]] || "$common_dir/run_slurm.sh" --check "$exp_dir/log"
 }
 
 # link_experiment DIR NAME: makes another recipe's experiment directory known to the steps.

@@ -1,10 +1,30 @@
 #!/usr/bin/env bash
 # Runs jobs as a Slurm array, and waits for it. It fails if one of them does.
 # Usage: run_slurm.sh [SBATCH_OPTION]... -- THREADS GPUS NODES JOB=1:N LOG COMMAND...
+#    or: run_slurm.sh --check LOG_DIR, which fails if a killed run has left jobs there
 set -euo pipefail
 here=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
 # shellcheck source=egs_common/job.sh
 source "$here/job.sh"
+
+fail() {
+  echo "asvadv: error: $*" >&2
+  exit 1
+}
+
+# take_logs DIR: the jobs of one experiment have one name.
+take_logs() {
+  log_dir=$(cd -- "$1" && pwd -P)
+  name=asvadv.$(cksum <<<"$log_dir" | cut -d ' ' -f 1)
+}
+
+command -v sbatch >/dev/null || fail "the backend in cmd.sh is slurm, but there is no sbatch here"
+if [[ ${1:-} == --check ]]; then
+  take_logs "$2"
+  [[ -z $(squeue --noheader --user "$(id -u)" --name "$name" --states PENDING,RUNNING,SUSPENDED) ]] ||
+    fail "an earlier run still has jobs in this directory: wait for them, or run 'scancel --name $name'"
+  exit 0
+fi
 
 site_options=()
 while (($#)) && [[ $1 != -- ]]; do
@@ -12,18 +32,7 @@ while (($#)) && [[ $1 != -- ]]; do
   shift
 done
 read_arguments "${@:2}"
-
-fail() {
-  echo "asvadv: error: $*" >&2
-  exit 1
-}
-
-command -v sbatch >/dev/null || fail "the backend in cmd.sh is slurm, but there is no sbatch here"
-log_dir=$(cd -- "$(dirname -- "$log_pattern")" && pwd -P)
-name=asvadv.$(cksum <<<"$log_dir" | cut -d ' ' -f 1)
-if [[ -n $(squeue --noheader --user "$(id -u)" --name "$name" --states PENDING,RUNNING,SUSPENDED) ]]; then
-  fail "an earlier run still has jobs in this directory: wait for them, or run 'scancel --name $name'"
-fi
+take_logs "$(dirname -- "$log_pattern")"
 
 # The nodes must see this folder, so it lies beside the logs.
 spool=$(mktemp -d "$log_dir/.slurm.XXXXXX")

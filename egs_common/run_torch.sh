@@ -19,6 +19,7 @@ for word in "${@:5}"; do
 done
 
 if ((nodes > 1 && ${SLURM_JOB_NUM_NODES:-1} == nodes)); then
+  unset ASVADV_CALLER_PID # it is of this node
   srun --ntasks-per-node=1 "--cpus-per-task=${SLURM_CPUS_PER_TASK:-1}" --kill-on-bad-exit \
     "${torchrun[@]}" "--nnodes=$nodes" "--nproc-per-node=$processes" "${script[@]}"
 else

@@ -25,13 +25,13 @@ from asvadv.evaluation import trust
 from asvadv.evaluation.ensemble import Ensemble
 from asvadv.evaluation.findings import Finding, attacked
 from asvadv.evaluation.outcomes import NO_DEFENSE, budget_warnings
-from asvadv.evaluation.targets import Cascaded, Guarded, Target
+from asvadv.evaluation.targets import PROBED_SAMPLES, Cascaded, Guarded, Target
 from asvadv.experiment.record import digest_folder
 from asvadv.report.results import Results
 
 QUICK = Ensemble(steps=20, restarts=0, rivals=1, queries=100, draws=4)
 _TITLES = {"sid": "speaker identifier", "cm": "countermeasure", "asv": "speaker verifier"}
-_PROBED_SAMPLES, _GROWN_SAMPLES = 5, 4
+_GROWN_SAMPLES = 4
 
 
 @dataclass
@@ -119,7 +119,7 @@ class Run:
         accepts = self.task != "sid"
         target = Target(self.system, gates, accepts, accepts and not gates, seed=self.seed)
         digest, order = subject.survey(target, reader)
-        target = target.probed(map(reader.sample, spread(order, _PROBED_SAMPLES)))
+        target = target.probed(map(reader.sample, spread(order, PROBED_SAMPLES)))
         settings = {
             **self.about,
             "task": self.task,
@@ -133,7 +133,7 @@ class Run:
 
         def holds(found: list[Finding]) -> bool:
             whole = all(evidence.path(by_eps[f.eps], f.key).is_file() for f in found)
-            return whole and _repeats(target, reader, by_key, spread(found, _PROBED_SAMPLES))
+            return whole and _repeats(target, reader, by_key, spread(found, PROBED_SAMPLES))
 
         journal = Journal(out, settings, holds)
         if journal.superseded and self.progress:

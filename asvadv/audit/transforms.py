@@ -11,6 +11,7 @@ from asvadv import defenses
 from asvadv.attacks.freeze import frozen
 from asvadv.audit.factories import call_factory, explained, is_factory
 from asvadv.data import SAMPLE_RATE
+from asvadv.defenses.straight_through import has_gradient
 from asvadv.errors import AsvadvError, suggest
 
 # As the recipes set them.
@@ -41,7 +42,7 @@ class Transform(nn.Module):
             made.to(wavs.device)
         with frozen(made):
             self._check(made, wavs)
-            self.bypassed = not _has_gradient(made, wavs)
+            self.bypassed = not has_gradient(made, wavs)
         self.transform = defenses.StraightThrough(made) if self.bypassed else made
 
     def forward(self, wavs: Tensor) -> Tensor:
@@ -67,12 +68,3 @@ def _build(text: str) -> tuple[str, Any]:
         return text.rpartition(":")[2], call_factory(text)
     known = [*_NAMED, "pwg=PATH", "hifigan=SOURCE", "FILE.py:FUNCTION"]
     raise AsvadvError(f"there is no transform '{text}'; {suggest(text, known)}")
-
-
-@torch.enable_grad()
-def _has_gradient(transform: Any, wavs: Tensor) -> bool:
-    leaf = wavs.detach().requires_grad_()
-    try:
-        return bool(torch.autograd.grad(transform(leaf.clone()).square().sum(), leaf)[0].any())
-    except RuntimeError:  # it ran without gradients, so they are the cause
-        return False

@@ -32,7 +32,7 @@ class AdversarialBrain(DistributedBrain):
     """Use it in place of ``speechbrain.Brain``, and name an ``adversary`` in the hparams.
 
     Your ``compute_forward`` and ``compute_objectives`` stay as they are. Each training
-    batch is attacked, in eval mode and full precision, through
+    batch is attacked, in eval mode and its own precision, through
     ``compute_forward(batch, Stage.VALID)``. Clean and adversarial examples then pass
     through the model as one batch, so BatchNorm sees both, and the loss is
     ``clean_weight * clean loss + adversarial_weight * adversarial loss``. With unequal

@@ -1,6 +1,7 @@
 """The ``asvadv`` command."""
 
 import argparse
+import os
 from collections.abc import Sequence
 
 from asvadv import __version__
@@ -21,4 +22,5 @@ def main(argv: Sequence[str] | None = None) -> int:
     report.add_arguments(commands.add_parser("report", help="draw a report again, or compare runs"))
     verify.add_arguments(commands.add_parser("verify", help="judge a recording by a saved cascade"))
     arguments = parser.parse_args(argv)
+    os.environ.setdefault("SB_DISABLE_QUIRKS", "allow_tf32")  # as egs_common/path.sh does
     return exit_status(lambda: arguments.run(arguments))

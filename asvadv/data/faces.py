@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import lru_cache
-from threading import get_ident
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from numpy.typing import NDArray
 
 from asvadv.data.video import FRAME_RATE, Frames, decode_frames
 from asvadv.errors import AsvadvError, suggest
-from asvadv.extras import import_video_extra
+from asvadv.extras import MissingExtraError, import_video_extra
 from asvadv.files import PathLike
 
 # One row a frame: the face's left, top, width and height, as shares of the frame's size.
@@ -92,7 +91,7 @@ def _largest_face(frame: Frames) -> Boxes | None:
 
     picture = Image.fromarray(frame).convert("L")
     picture.thumbnail((4 * _DETECTION_HEIGHT, _DETECTION_HEIGHT))
-    cascade = _cascade(get_ident())
+    cascade = _cascade()
     least = round(_LEAST_FACE_SHARE * min(picture.size))
     faces = cascade.detectMultiScale(np.asarray(picture), 1.1, 4, minSize=(least, least))
     if not len(faces):
@@ -101,12 +100,13 @@ def _largest_face(frame: Frames) -> Boxes | None:
 
 
 @lru_cache
-def _cascade(thread: int) -> Any:
-    """Threads cannot share one."""
+def _cascade() -> Any:
     cv2 = import_video_extra("cv2", "finding faces")
     folder = getattr(getattr(cv2, "data", None), "haarcascades", None)
     if folder and hasattr(cv2, "CascadeClassifier"):
         cascade = cv2.CascadeClassifier(folder + "haarcascade_frontalface_default.xml")
         if not cascade.empty():
             return cascade
-    raise AsvadvError("this OpenCV has no face detector: pip install 'opencv-python-headless<5'")
+    raise MissingExtraError(
+        "this OpenCV has no face detector: pip install 'opencv-python-headless<5'"
+    )

@@ -9,11 +9,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from asvadv import limits
-from asvadv.data.cells import sample
+from asvadv.data.cells import plain_name, sample
 from asvadv.errors import AsvadvError
 from asvadv.files import read_text, write_text
 
 _MOST_LINES_ABOVE = 2  # a title and a header
+_HEADING = re.compile(
+    "(id|key|name|utt|utterance|seg|segment|rec|reco|recording|file|wav|audio|spk|speaker|"
+    "enrol|enroll|enrolment|enrollment|model|trial){1,3}s?"
+)
 _HAS_CONTENT = re.compile(r'[\s,;"]*[^\s,;"#]')
 
 
@@ -78,7 +82,8 @@ def _by_spaces(place: str, text: str) -> Line:
 
 
 def _parsed(place: str, text: str, delimiter: str | None) -> Line:
-    if delimiter is None and not text.startswith('"') and '\t"' not in text:
+    is_quoted = text.startswith('"') or '\t"' in text
+    if delimiter is None and (not is_quoted or text.rstrip().endswith("|")):
         return _by_spaces(place, text)
     try:
         [cells] = csv.reader([text.strip()], delimiter=delimiter or "\t", skipinitialspace=True)
@@ -91,13 +96,17 @@ def _parsed(place: str, text: str, delimiter: str | None) -> Line:
 
 
 def _first_row(lines: Sequence[Line], likeness: Likeness) -> int:
-    """A line whose key has a digit is a damaged row, and no title."""
-    for number, line in enumerate(lines[: _MOST_LINES_ABOVE + 1]):
-        if likeness(line):
-            return number
-        if any(map(str.isdigit, line.key)):
-            break
+    """Above it stand headings, and titles. A line in the shape of a row is a damaged row."""
+    for number, row in enumerate(lines[: _MOST_LINES_ABOVE + 1]):
+        if likeness(row):
+            return number if all(_is_above(line, row) for line in lines[:number]) else 0
     return 0
+
+
+def _is_above(line: Line, row: Line) -> bool:
+    is_shaped_alike = len(line.rest.split()) == len(row.rest.split())
+    is_title = not is_shaped_alike and not any(map(str.isdigit, line.key))
+    return is_title or _HEADING.fullmatch(plain_name(line.key)) is not None
 
 
 def read_table(

@@ -36,3 +36,15 @@ class StraightThrough(nn.Module):
             return values
         stand_in = inputs if self.surrogate is None else self.surrogate(inputs)
         return values + (stand_in - stand_in.detach())
+
+
+@torch.enable_grad()
+def has_gradient(transform: Callable[[Tensor], Tensor], wavs: Tensor) -> bool:
+    """Whether any gradient passes through a transform, or else it needs ``StraightThrough``."""
+    with torch.no_grad():
+        transform(wavs.clone())
+    leaf = wavs.detach().requires_grad_()
+    try:
+        return bool(torch.autograd.grad(transform(leaf.clone()).square().sum(), leaf)[0].any())
+    except RuntimeError:  # it ran without gradients, so they are the cause
+        return False

@@ -80,8 +80,6 @@ def labelled_batches(
     device: str,
 ) -> Iterator[Batch]:
     """The stored features or, without them, the waveforms; like lengths come together."""
-    if batch_size < 1:
-        raise AsvadvError(f"the batch size must be 1 or more, not {batch_size}")
     dataset = make_dataset(data, features=features).filtered_sorted(sort_key="duration")
     loader = torch.utils.data.DataLoader(dataset, batch_size, collate_fn=PaddedBatch)
     for batch in loader:

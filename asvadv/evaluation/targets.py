@@ -21,7 +21,7 @@ Inputs = Mapping[str, Tensor]
 ENROLMENT = "enrolment"
 
 _TINY = 1e-30
-_PROBED_SAMPLES = 5
+PROBED_SAMPLES = 5
 _LEAST_RANDOM_SHARE = 1e-3
 # Where a gated attack stops pushing: its lead, in typical leads, and each gate's slack.
 _ENOUGH_LEAD, _ENOUGH_SLACK = 0.25, 0.35
@@ -72,7 +72,7 @@ class Target:
         torch.manual_seed(self.seed)
         leads, spread = [], 0.0
         with frozen(self.model):
-            for sample in islice(samples, _PROBED_SAMPLES):
+            for sample in islice(samples, PROBED_SAMPLES):
                 draws = torch.cat([self.model(sample.inputs) for _ in range(3)])
                 spread = max(spread, float((draws.amax(0) - draws.amin(0)).max()))
                 leads.append(self.logits(draws)[0].topk(2).values.diff().abs())

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -127,6 +128,8 @@ class Job:
         left = [number for number in range(first, len(tasks), every) if not parts.has(number)]
         for number in tqdm(left, desc=self.name, leave=False, disable=not self.options.progress):
             parts.forget(number)  # its files are about to be overwritten
+            if torch := sys.modules.get("torch"):  # a model may be random, even in eval mode
+                torch.manual_seed(number)
             parts.write(number, work(tasks[number]))
         if self._share:
             print(f"{self.name}: did {len(left)} of {len(tasks)} part(s)")

@@ -29,8 +29,8 @@ class Experiment:
         if not always and self._is_done(name):
             print(f"{name}: already done")
             return
-        step = self._step(name)  # first, so that a bad setting moves nothing
-        record = self.open(name, always=always)
+        step = self._step(name)
+        record = self.open(name, always=always, is_built=True)
         if record.finished:
             print(f"{name}: already done")
             return
@@ -43,14 +43,15 @@ class Experiment:
         self._digests.pop(name, None)
         print(f"{name}: done in {time.monotonic() - started:.0f} s")
 
-    def open(self, name: str, *, always: bool = False) -> Record:
+    def open(self, name: str, *, always: bool = False, is_built: bool = False) -> Record:
         """Ready a job's folder for these settings. The record says whether it is finished."""
         folder, section = self.options.exp_dir / name, self.settings.section(*name.split("/"))
         record = None if always else Record.read(folder)
         if not always:
-            record = self._make_way(
-                name, record, self._own_change(name, record) if record else None
-            )
+            change = self._own_change(name, record) if record else None
+            if change and not is_built:
+                self._step(name)  # first, so that a bad setting moves nothing
+            record = self._make_way(name, record, change)
         record = record or Record(section.flat())
         if not record.finished:
             remove_leftovers(folder)

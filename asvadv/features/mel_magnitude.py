@@ -39,7 +39,6 @@ class MelMagnitude(nn.Module):
         window: str = "hann",
     ) -> None:
         super().__init__()
-        self.sample_rate = sample_rate
         self.n_fft = n_fft
         self.hop_samples = hop_samples
         bins = n_fft // 2 + 1

@@ -11,6 +11,7 @@ from asvadv.data.video import FRAME_RATE, Frames, decode_frames, write_video
 from asvadv.errors import AsvadvError
 from asvadv.experiment.job import Job
 from asvadv.experiment.parts import in_parts
+from asvadv.extras import MissingExtraError
 from asvadv.files import write_text
 from asvadv.steps.sharing import joined
 
@@ -40,6 +41,8 @@ def store_crops(
     def attempt(shot: Shot) -> str | None:
         try:
             write_video(job.folder / f"{region}/{shot.name}.mp4", _crops(shot, region, size))
+        except MissingExtraError:
+            raise
         except AsvadvError as error:
             return str(error)
         return None

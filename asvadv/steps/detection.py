@@ -15,6 +15,7 @@ from asvadv.corpora.trials import balanced_sample
 from asvadv.data import Trial
 from asvadv.defenses import ParallelWaveGAN, ScoreDifferenceDetector
 from asvadv.defenses.detector import false_alarms
+from asvadv.defenses.straight_through import has_gradient
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.ensemble import Limit
 from asvadv.evaluation.outcomes import LSB, WORST_CASE, Row
@@ -204,14 +205,7 @@ def _missed_rates(title: str, rows: Sequence[Row]) -> list[str]:
 
 def _require_gradient(job: Job, detector: ScoreDifferenceDetector) -> None:
     """Without one the attacker would be blind to the transform, and the detector flattered."""
-    probe = (0.1 * torch.randn(1, 16000, device=choose_device(job))).requires_grad_()
-    try:
-        passes = torch.autograd.grad(detector.transform(probe).square().sum(), probe)[0].any()
-    except RuntimeError as error:
-        if "grad" not in str(error) and "graph" not in str(error):
-            raise
-        passes = torch.tensor(False)
-    if not passes:
+    if not has_gradient(detector.transform, 0.1 * torch.randn(1, 16000, device=choose_device(job))):
         raise AsvadvError(
             f"no gradient passes through the transform of '{job.detector}', so it cannot be "
             "attacked fairly: wrap it in asvadv.defenses.StraightThrough"

@@ -72,10 +72,9 @@ def own_batches(examples: int, batch_size: int, rank: int, processes: int) -> li
     SpeechBrain deals examples out in turn, which would give a process one class of a balanced set.
     """
     each = min(batch_size, examples) // processes
-    if processes > 1 and (batch_size % processes or each < 2):
+    if processes > 1 and (batch_size % processes or not each):
         raise AsvadvError(
-            f"batch_size {batch_size} must give each of the {processes} processes "
-            "the same number of examples, and 2 or more"
+            f"batch_size {batch_size} must give each of the {processes} processes an equal share"
         )
     starts = range(rank * each, examples // (each * processes) * each * processes, each * processes)
     return [list(range(start, start + each)) for start in starts]

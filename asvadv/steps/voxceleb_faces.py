@@ -30,8 +30,9 @@ def crop_faces(job: Job, video_root: str | None, track_height: int, size: int) -
     roots = [job.data_root() or job.input("videos")]
     if video_root:
         roots.insert(0, Path(video_root).absolute())
-        job.watch(roots[0])
-    job.input("data")  # which watches the corpus
+    for root in roots:
+        if not root.is_relative_to(job.options.exp_dir):
+            job.watch(root)
     videos = FilesByEnd(roots[:1], VIDEO_EXTENSIONS)
     if not videos:
         if video_root:

@@ -9,13 +9,12 @@ from asvadv.corpora.sampling import spread
 from asvadv.errors import AsvadvError, suggest
 from asvadv.evaluation.ensemble import Ensemble, Limit
 from asvadv.evaluation.findings import Finding, findings
-from asvadv.evaluation.targets import Sample, Target
+from asvadv.evaluation.targets import PROBED_SAMPLES, Sample, Target
 from asvadv.evaluation.trust import attack_doubts
 
 # The YAML's ``ensemble``: counts by name, or null to leave it out.
 Effort = Mapping[str, int] | None
 _Item = TypeVar("_Item")
-_PROBED_SAMPLES = 5
 
 
 class Auditor:
@@ -39,7 +38,7 @@ class Auditor:
         """A finding for each item and budget; none, if the ensemble is left out."""
         if self.ensemble is None or not items:
             return []
-        target = target.probed(map(load, spread(items, _PROBED_SAMPLES)))
+        target = target.probed(map(load, spread(items, PROBED_SAMPLES)))
         found = findings(target, self.ensemble, map(load, items), limits)
         self.notes += [(name, each) for each in found]
         return found

@@ -196,6 +196,14 @@ def test_any_id_is_one_visible_file_name_of_its_own(ids):
     assert all(name[0] not in ".-" and "/" not in name and len(name) < 200 for name in names)
 
 
+@pytest.mark.parametrize(("name", "row"), [("utt2spk", "eve Eve"), ("trials", "zed zoe target")])
+def test_a_damaged_first_row_is_no_title(data_dir, name, row):
+    (data_dir / "trials").write_text("ann-1 bob-1 nontarget\n")
+    (data_dir / name).write_text(f"{row}\n{(data_dir / name).read_text()}")
+    with pytest.raises(AsvadvError, match=f"{name}:1: "):
+        DataDir.read(data_dir)
+
+
 @pytest.mark.parametrize(
     ("above", "between", "quote"),
     [

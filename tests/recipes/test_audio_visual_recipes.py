@@ -16,7 +16,8 @@ from asvadv.data import DataDir
 from asvadv.data.excerpts import Clips
 from asvadv.data.video import read_video, write_video
 from asvadv.defenses import Cascade
-from asvadv.experiment.job import Experiment, Options
+from asvadv.experiment.job import Options
+from asvadv.experiment.runner import Experiment
 from asvadv.experiment.settings import Settings
 from asvadv.models.audio_visual import ViewClassifier
 from asvadv.models.clips import inputs_for

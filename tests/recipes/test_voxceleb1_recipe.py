@@ -15,7 +15,8 @@ from asvadv.cli.main import main
 from asvadv.corpora import voxceleb
 from asvadv.data import DataDir, FeatureStore
 from asvadv.defenses import GaussianFilter, ParallelWaveGAN, ScoreDifferenceDetector
-from asvadv.experiment.job import Experiment, Options
+from asvadv.experiment.job import Options
+from asvadv.experiment.runner import Experiment
 from asvadv.experiment.settings import Settings
 from asvadv.models import XVector
 from asvadv.models.verifier import CosineClassifier

@@ -77,7 +77,7 @@ optimizer: !name:torch.optim.Adam
 lr_scheduler: !name:torch.optim.lr_scheduler.ConstantLR  # stepped after each epoch
   factor: 1.0
 max_grad_norm: 5.0
-precision: fp32  # or bf16, or fp16 on a GPU; attacks always run in fp32
+precision: fp32  # or bf16, or fp16 on a GPU; an attack has a precision of its own
 
 adversary: !ref <algorithm1>
 clean_weight: 0.0  # Algorithm 2 trains on adversarial examples alone; 1 mixes in the clean ones
@@ -160,7 +160,6 @@ examples: !name:asvadv.steps.countermeasure_attacks.listening_examples
 
 report: !name:asvadv.steps.reporting.write_report
   title: Spoofing countermeasures under attack
-  eps: !ref <eps>
   sections:
     - step: feature_attacks
       title: !ref "Table 2. Accuracy (%) before adversarial training, with the spectra attacked by <eps> dB"

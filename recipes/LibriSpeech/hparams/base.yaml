@@ -31,7 +31,7 @@ lr_scheduler: !name:torch.optim.lr_scheduler.MultiStepLR  # stepped after each e
   milestones: [60, 90]
   gamma: 0.1
 max_grad_norm: 5.0
-precision: fp32  # or bf16, or fp16 on a GPU; attacks always run in fp32
+precision: fp32  # or bf16, or fp16 on a GPU; an attack has a precision of its own
 
 # ---- Threat model: L-inf on the waveform
 eps: 0.002  # full scale is 1, so this is 65.5 steps of 16-bit audio

@@ -57,7 +57,7 @@ lr_scheduler: !name:torch.optim.lr_scheduler.StepLR  # stepped after each epoch
   step_size: 10
   gamma: 0.1
 max_grad_norm: 5.0
-precision: fp32  # or bf16, or fp16 on a GPU; attacks always run in fp32
+precision: fp32  # or bf16, or fp16 on a GPU; an attack has a precision of its own
 
 # ---- Threat model: L-inf on the test side's waveform
 eps_lsb: [5, 10, 15, 20]  # in steps of 16-bit audio: 20 is 20/32768 of full scale
