@@ -51,7 +51,7 @@ def row(results, system, metric, **more):
 
 def experiment(recipe, exp, flags="", **options):
     settings = Settings(REPO / "recipes" / recipe / "hparams", "mini", flags)
-    return Experiment(settings, Options(exp, device="cpu", **options))
+    return Experiment(settings, Options(exp, **options))
 
 
 def test_btas_has_every_table_and_says_that_it_is_synthetic(btas):

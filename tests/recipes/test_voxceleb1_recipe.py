@@ -177,7 +177,7 @@ def test_changed_weights_a_blind_transform_and_a_forgotten_detector(mini, tmp_pa
 
     def run(*names, flags=flags):
         settings = Settings(REPO / "recipes/VoxCeleb1/hparams", "mini", flags)
-        experiment = Experiment(settings, Options(exp, ("mine",), device="cpu"))
+        experiment = Experiment(settings, Options(exp, ("mine",)))
         for name in names:
             experiment.run(name, always=name == "report")
         return capsys.readouterr().out
