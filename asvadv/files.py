@@ -28,6 +28,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x93NUMPY")
 _BLOCK_BYTES = 1 << 16
 _MOST_NAME_BYTES = 160
 _LOCK_TRIES = 20
@@ -44,6 +45,10 @@ def read_text(path: PathLike, longest_line: int = limits.LINE_BYTES) -> str:
         raise AsvadvError(f"{path}: a damaged gzip file: {error}") from error
     except OSError as error:
         raise AsvadvError(f"{path}: cannot be read: {error.strerror}") from error
+    if raw.startswith(_NOT_TEXT):
+        raise AsvadvError(
+            f"{path}: is a workbook, an archive or an array; export it as text or CSV"
+        )
     encoding = _encoding(raw)
     try:
         text = raw.decode(encoding)

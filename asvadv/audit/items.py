@@ -13,11 +13,12 @@ from asvadv.data.class_list import read_labels
 from asvadv.data.labels import CM_CLASSES, NONTARGET, TARGET, label_of
 from asvadv.errors import AsvadvError, some_of
 from asvadv.evaluation.verification import trial_key
-from asvadv.files import PathLike
+from asvadv.files import PathLike, walk_visible
 
 TASKS = ("sid", "cm", "asv")
 Labels = PathLike | Sequence[str] | None
 
+_TEXT_EXTENSIONS = ("", ".txt", ".csv", ".tsv", ".json", ".md", ".lab", ".db", ".ini")
 _TRIALS_PER_UTTERANCE = 2
 
 
@@ -71,6 +72,16 @@ def read_items(
     if missing := set(range(2)) - {item.label for item in items.listed}:
         raise AsvadvError(f"{place}: needs both classes, and has no {items.classes[min(missing)]}")
     return items
+
+
+def passed_over(folder: Path, data: DataDir) -> list[str]:
+    """The files in a folder of speakers that are neither text nor among its utterances."""
+    if (folder / "wav.scp").exists():
+        return []
+    root, used = folder.absolute(), {utterance.audio for utterance in data}
+    paths = (Path(parent, name) for parent, names in walk_visible(root) for name in names)
+    others = (p for p in paths if str(p) not in used and p.suffix.lower() not in _TEXT_EXTENSIONS)
+    return [str(path.relative_to(root)) for path in others]
 
 
 def _read(folder: Path, task: str, allow_pipes: bool) -> DataDir:

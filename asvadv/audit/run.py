@@ -1,5 +1,6 @@
 """The steps of an audit: look at the system, set its thresholds, and attack it."""
 
+import os
 import sys
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
@@ -13,14 +14,14 @@ from asvadv.audit import subject
 from asvadv.audit.budgets import Level
 from asvadv.audit.evidence import Evidence
 from asvadv.audit.figures import tabulate
-from asvadv.audit.items import Item
+from asvadv.audit.items import Item, passed_over
 from asvadv.audit.journal import Journal
 from asvadv.audit.sources import Source
 from asvadv.audit.subject import Reader
 from asvadv.audit.transforms import Transform
 from asvadv.corpora.sampling import spread
 from asvadv.data import DataDir
-from asvadv.errors import AsvadvError
+from asvadv.errors import AsvadvError, some_of
 from asvadv.evaluation import trust
 from asvadv.evaluation.ensemble import Ensemble
 from asvadv.evaluation.findings import Finding, attacked
@@ -66,6 +67,11 @@ class Run:
             for each in (*guards, watcher)
             if each and each.bypassed
         ]
+        if not isinstance(data, DataDir) and (left := passed_over(Path(data), items.data)):
+            self.warnings.append(
+                f"{len(left)} file(s) were passed over, as they have no audio extension or share "
+                f"their name with another: {some_of(left)}. A wav.scp can list any file."
+            )
         if self.ensemble == QUICK:
             self.warnings.append("This is a quick audit: the full one may leave less accuracy.")
         if isinstance(self.system, Guarded) and self.task != "asv":
@@ -107,7 +113,10 @@ class Run:
                 f"{100 * fpr:g} % of {where} when clean"
             )
             set_here.append("detector's threshold")
-        if set_here and not is_dev:
+        audited = {(os.path.realpath(u.audio), u.start) for u in self.reader.items.data}
+        if set_here and any(
+            (os.path.realpath(u.audio), u.start) in audited for u in clean.items.data
+        ):
             self.warnings.append(
                 f"The {' and the '.join(set_here)} came from the audited samples themselves, "
                 "which flatters the clean figures. Give other data with --dev."

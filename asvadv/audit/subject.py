@@ -1,6 +1,7 @@
 """The audited system: the model with its guards, and what is set or found on clean data."""
 
 import hashlib
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -16,6 +17,7 @@ from asvadv.audit.items import Item, Items
 from asvadv.corpora.sampling import seed_for, spread
 from asvadv.data import SAMPLE_RATE
 from asvadv.defenses import Cascade, ScoreDifferenceDetector
+from asvadv.defenses.detector import false_alarms
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.targets import ENROLMENT, Cascaded, Guarded, Sample, Target
 from asvadv.evaluation.trust import Doubt
@@ -57,7 +59,7 @@ class Reader:
             if isinstance(system, Cascaded):
                 return system.cascade.enrol({"audio": wavs})
             outputs = system.raw(wavs)  # type: ignore[operator]
-        if not isinstance(outputs, Tensor) or outputs.ndim < 2 or outputs[0].numel() < 2:
+        if not isinstance(outputs, Tensor) or sum(size > 1 for size in outputs.shape[1:]) != 1:
             found = tuple(outputs.shape) if isinstance(outputs, Tensor) else type(outputs).__name__
             raise AsvadvError(f"for --task asv the model must return (batch, dims), not {found}")
         return outputs.flatten(1)
@@ -131,6 +133,11 @@ def detector_threshold(system: Guarded, reader: Reader, fpr: float, seed: int) -
         logits = _clean_logits(system, sample, seed)
         with running(sample.key):
             distances.append(float(system.distance(sample.inputs, logits)))
+    if 0 < fpr < 1 and not false_alarms(fpr, len(distances)):
+        raise AsvadvError(
+            f"{len(distances)} trials are too few for --fpr {fpr:g}, which needs "
+            f"{math.ceil(1 / fpr)}: give more clean data with --dev, or a higher --fpr"
+        )
     detector = ScoreDifferenceDetector(system, system.detector)
     detector.calibrate(np.array(distances), [fpr])
     return detector.threshold(fpr)

@@ -89,8 +89,8 @@ def _numbers(text: str) -> list[float]:
 
 def _audit(arguments: argparse.Namespace) -> int:
     least = arguments.fail_under
-    if least is not None and not 0 <= least <= 100:
-        raise AsvadvError(f"--fail-under is a percentage from 0 to 100, not {least:g}")
+    if least and not 1 <= least <= 100:  # 0.9 meant as 90 % would keep a gate open
+        raise AsvadvError(f"--fail-under is a percentage, 0 or from 1 to 100, not {least:g}")
 
     from asvadv.audit import audit
     from asvadv.evaluation.outcomes import ACCURACY, WORST_CASE

@@ -3,6 +3,8 @@
 import argparse
 from pathlib import Path
 
+from asvadv.errors import AsvadvError
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folders", type=Path, nargs="+", metavar="DIR", help="holds a results.json")
@@ -17,13 +19,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _report(arguments: argparse.Namespace) -> None:
     from asvadv.report.page import write_page
-    from asvadv.report.results import Results
+    from asvadv.report.results import RESULTS_FILE, Results
     from asvadv.report.text import as_text
 
-    runs = {folder.resolve(): Results.read(folder) for folder in arguments.folders}
-    default = arguments.folders[0] / "report.html" if len(runs) == 1 else Path("comparison.html")
+    folders = [path.parent if path.name == RESULTS_FILE else path for path in arguments.folders]
+    runs = {folder.resolve(): Results.read(folder) for folder in folders}
+    default = folders[0] / "report.html" if len(runs) == 1 else Path("comparison.html")
     page = arguments.out or default
     page = page / default.name if page.is_dir() else page
+    if page.suffix.lower() not in (".html", ".htm"):
+        raise AsvadvError(f"--out {page}: the name must end in .html")
     write_page(page, runs)
     print(as_text(runs))
     print(f"Report: {page}")

@@ -16,13 +16,25 @@ from asvadv.errors import AsvadvError
 from asvadv.files import PathLike, replacing
 
 SAMPLE_RATE = 16000
-AUDIO_EXTENSIONS = (".wav", ".flac", ".m4a", ".mp3", ".ogg", ".opus")
+AUDIO_EXTENSIONS = (
+    ".wav",
+    ".flac",
+    ".m4a",
+    ".mp3",
+    ".ogg",
+    ".opus",
+    ".aac",
+    ".aiff",
+    ".aif",
+    ".sph",
+)
 Samples = NDArray[np.float32]
 
 # As in Kaldi's extract-segments: rounded end times may pass the recording's end a little.
 MOST_OVERSHOOT_SECONDS = 0.5
 _EXACT_FORMATS = {"WAV", "WAVEX", "FLAC", "NIST", "AIFF", "RF64", "W64"}
 _UNKNOWN_FRAMES = 2**62
+_HIGHEST_PEAK = 32  # floats may pass full scale, but not by 30 dB
 _BLOCK_VALUES = 1 << 22
 _LEAST_DECODED_SHARE = 0.9  # of the length that a lossy file states, which is not exact
 _STREAMED_WAV_BYTES = 0x7FFF0000  # from here up, a size is the stand-in that sox and FFmpeg write
@@ -71,6 +83,11 @@ def read_audio(
         )
     if not np.isfinite(samples).all():
         raise AsvadvError(f"{source}: the recording holds NaN or infinite samples")
+    if (peak := float(np.abs(samples).max(initial=0))) > _HIGHEST_PEAK:
+        raise AsvadvError(
+            f"{source}: its samples reach {peak:.0f}, and full scale is 1; "
+            "if they are 16-bit values saved as floats, divide them by 32768"
+        )
     return samples
 
 

@@ -122,6 +122,8 @@ class DataDir:
         folder = Path(path)
         if not folder.is_dir():
             raise AsvadvError(f"{folder}: no such directory")
+        if not (folder / "wav.scp").exists():
+            raise AsvadvError(f"{folder}: has no wav.scp, so it is not a Kaldi data dir")
         utterances = _read_utterances(folder)
         if (folder / "spk2utt").exists():
             _check_spk2utt(folder / "spk2utt", utterances)

@@ -79,8 +79,8 @@ def read_key(sheet: Sheet, task: Task) -> Key:
         raise sheet.error(0, f"no column holds the labels {' and '.join(task.classes)}")
     if any({"eval", "progress"} <= set(sample(cells)) for cells in sheet.columns):
         sheet.warnings.append(
-            f"{sheet.path}: its phases, 'eval' and 'progress', were pooled; for one phase's "
-            "figures, keep only its lines"
+            f"{sheet.path}: its phases, such as 'eval' and 'progress', were pooled; for one "
+            "phase's figures, keep only its lines"
         )
     return key
 

@@ -85,6 +85,7 @@ def write_video(
     with replacing(path) as temporary, av.open(str(temporary.absolute()), "w", "mp4") as file:
         # One thread makes the bytes repeatable; a key frame a second makes seeking quick.
         options = {"crf": "18", "preset": "veryfast", "threads": "1", "g": str(rate)}
+        options["x264-params"] = "mbtree=0"  # with it, the bytes depend on what was in memory
         track: Any = file.add_stream("h264", rate, options=options)
         sound: Any = None if audio is None else file.add_stream("flac", SAMPLE_RATE, layout="mono")
         for number, picture in enumerate(pictures):

@@ -65,7 +65,7 @@ if stage 9 "Take the verifiers from --verifiers-dir; with synthetic data, train 
     verifiers_dir=$exp_dir/VoxCeleb1
     for stages in "0 1" "8 11"; do
       "$recipe_dir/../VoxCeleb1/run.sh" --preset mini --exp-dir "$verifiers_dir" --nj "$nj" --ngpu "$ngpu" \
-        --threads "$threads" --stage "${stages% *}" --stop-stage "${stages#* }"
+        --threads "$threads" --stage "${stages% *}" --stop-stage "${stages#* }" | sed "s/^== /== VoxCeleb1, /"
     done
   fi
   if [[ -n $verifiers_dir ]]; then link_experiment "$verifiers_dir" verifiers; fi

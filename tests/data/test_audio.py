@@ -53,7 +53,9 @@ def test_a_valid_flac_that_libsndfile_fails_on_is_decoded_in_full(real_data):
     )
 
 
-@pytest.mark.parametrize("damage", ["text", "empty", "half", "nan", "no samples", "missing"])
+@pytest.mark.parametrize(
+    "damage", ["text", "empty", "half", "nan", "no samples", "loud", "missing"]
+)
 def test_an_undecodable_file_is_named(tmp_path, speech, damage):
     """Field report 1."""
     path = tmp_path / "broken.flac"
@@ -62,6 +64,8 @@ def test_an_undecodable_file_is_named(tmp_path, speech, damage):
     path.unlink()
     if damage in ("nan", "no samples"):
         write_audio(path, np.full(9 if damage == "nan" else 0, np.nan))
+    elif damage == "loud":
+        write_audio(path, 32768 * speech)
     elif damage != "missing":
         path.write_bytes(
             {"text": b"<html>" * 50, "empty": b"", "half": whole[: len(whole) // 2]}[damage]
