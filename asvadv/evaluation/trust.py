@@ -114,8 +114,8 @@ def chance_doubt(target: Target, clean: Sequence[Finding], classes: int) -> Doub
         else "is the label order wrong (see --labels)"
     )
     warning = (
-        f"Clean accuracy is far nearer chance than 100 % ({found}): {cause}? Until that is mended, the "
-        "figures under attack mean little."
+        f"Clean accuracy is near chance, or far nearer to it than to 100 % ({found}): {cause}? "
+        "Until that is mended, the figures under attack mean little."
     )
     is_low = accuracy < (1 - _LEAST_SKILL) / classes + _LEAST_SKILL
     return Doubt("clean beats chance", found, warning if is_low else None)

@@ -58,6 +58,7 @@ def test_json_alone_and_the_gate(call, capsys, tmp_path):
     assert [main([*call, "--fail-under", least]) for least in ("66", "67")] == [0, 3]
     assert "66.6667 % is below 67 %" in capsys.readouterr().err
     assert main(["report", "out é"]) == 0 and "worst case, eps 0.02" in capsys.readouterr().out
+    assert main(["report", "out é", "--out", "out é/results.json"]) == 1
 
 
 def test_a_killed_audit_goes_on_to_the_same_results(call, tmp_path, monkeypatch, capsys):
@@ -111,6 +112,7 @@ def test_another_model_is_audited_anew_and_nothing_is_lost(call, tmp_path, audit
         ("--eps 20", "20/32768"),
         ("--defense medain", "did you mean 'median'"),
         ("--detector median", "6 trials are too few"),
+        ("--fail-under 0.9", "is a percentage"),
         ("--threshold 0.5", "for cm and asv alone"),
         ("--system hat10", "--model is none"),
         ("--data out/adversarial/eps0.02 --out out", "overlaps with the data"),
@@ -121,6 +123,17 @@ def test_a_failure_is_one_line(call, capsys, options, cause):
     assert main([*call, *options.split()]) == 1
     [line] = capsys.readouterr().err.replace("loading\n", "").splitlines()
     assert cause in line
+
+
+def test_files_that_were_not_audited_and_a_dev_set_that_is_none_are_named(call, tmp_path, audited):
+    for speaker, name in zip(LEVELS, ["fake", "real"], strict=True):
+        (tmp_path / "my speakers" / speaker).rename(tmp_path / "my speakers" / name)
+    (tmp_path / "my speakers/real/7.wma").touch()
+    found = audited(
+        "my_model.py:load", "my speakers", "cm", eps=0.04, dev="my speakers", quick=True
+    )
+    said = " ".join(found["warnings"])
+    assert "real/7.wma" in said and "came from the audited samples" in said
 
 
 def test_a_countermeasures_folders_name_the_classes(call, tmp_path, audited):
