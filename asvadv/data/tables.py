@@ -104,8 +104,8 @@ def _first_row(lines: Sequence[Line], likeness: Likeness) -> int:
 
 
 def _is_above(line: Line, row: Line) -> bool:
-    is_shaped_alike = len(line.rest.split()) == len(row.rest.split())
-    is_title = not is_shaped_alike and not any(map(str.isdigit, line.key))
+    shapes = {(len(each.rest.split()), "/" in each.rest) for each in (line, row)}
+    is_title = len(shapes) > 1 and not any(map(str.isdigit, line.key))
     return is_title or _HEADING.fullmatch(plain_name(line.key)) is not None
 
 

@@ -71,7 +71,7 @@ def test_names_stay_text_in_the_page_and_its_plots(tmp_path):
     ("content", "cause"),
     [
         ({"format": 2}, "newer asvadv"),
-        ({"rows": [ROW | {"eps": "n/a"}]}, "row 1: value, eps and ci95 must be finite"),
+        ({"rows": [ROW | {"eps": "n/a"}]}, "row 1: value, eps, std and ci95 must be finite"),
         ({"rows": [{"system": "a"}]}, "entry 1 of 'rows' has no valid 'attack'"),
         (
             {"examples": [{"system": "a", "clean_audio": "../x", "adversarial_audio": "../x"}]},

@@ -25,13 +25,13 @@ def test_unknown_speakers_and_missing_features_are_named(data_dir):
 
 
 def test_crops_lie_within_their_segment_and_depend_on_seed_and_epoch_alone(tmp_path):
-    write_audio(tmp_path / "ramp.wav", np.arange(32000, dtype=np.float32))
+    write_audio(tmp_path / "ramp.wav", np.arange(32000, dtype=np.float32) / 32768)
     data = DataDir([Utterance("a", "ann", str(tmp_path / "ramp.wav"), 1.0, None, "r", 0.5, 1.5)])
 
     def crops(seed, epoch):
         dataset = RandomCrops(data, 0.25, per_epoch=50, seed=seed)
         dataset.set_epoch(epoch)
-        return torch.stack([dataset[index]["sig"] for index in range(50)])
+        return 32768 * torch.stack([dataset[index]["sig"] for index in range(50)])
 
     first = crops(1, 1)
     assert (first.diff() == 1).all() and 8000 <= first.min() < 9000 and 23000 < first.max() < 24000
