@@ -210,7 +210,7 @@ def test_a_damaged_first_row_is_no_title(data_dir, name, row):
         ("", ",", ""),
         ("", ", ", ""),
         ("id;value\n", ";", '"'),
-        ("Our set, 2024\nid\tx\n", "\t", '"'),
+        ("Our test set, of 2024\nid\tx\n", "\t", '"'),
     ],
 )
 def test_tables_from_a_spreadsheet_read_as_clean_ones(data_dir, above, between, quote):
