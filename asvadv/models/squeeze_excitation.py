@@ -34,7 +34,17 @@ class GatedBlock(nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         residual = self.residual(inputs)
+        if residual.element_size() == 2:
+            return self._gated_by_rows(residual, self.shortcut(inputs))
         # The backward pass of mean() would fill a whole tensor, in the slower layout.
         means = residual.sum((2, 3)) / (residual.shape[2] * residual.shape[3])
         gate = self.gate(means)[:, :, None, None]
         return self.shortcut(inputs).addcmul(residual, gate).relu_()
+
+    def _gated_by_rows(self, residual: Tensor, shortcut: Tensor) -> Tensor:
+        """The same over whole rows: in half precision, 16 channels cannot fill a CPU's vector."""
+        _, channels, height, width = residual.shape
+        rows, skipped = (each.permute(0, 2, 3, 1).flatten(2) for each in (residual, shortcut))
+        means = rows.sum(1).unflatten(1, (width, channels)).sum(1) / (height * width)
+        gated = skipped.addcmul(rows, self.gate(means).repeat(1, width)[:, None]).relu_()
+        return gated.unflatten(2, (width, channels)).permute(0, 3, 1, 2)

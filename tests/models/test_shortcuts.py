@@ -28,6 +28,12 @@ def test_the_hand_written_backward_pass_of_the_first_convolution(rows, columns, 
     )
 
 
+def test_the_gate_of_half_precision_is_the_plain_one():
+    block, hidden = models.SENet().blocks[1].eval(), torch.randn(2, 16, 9, 7)
+    by_rows = block._gated_by_rows(block.residual(hidden), block.shortcut(hidden))
+    torch.testing.assert_close(by_rows, block(hidden))
+
+
 @pytest.mark.parametrize(
     ("name", "make", "shape"),
     [
