@@ -22,6 +22,13 @@ log_of() {
   fi
 }
 
+# Our own message; else the first exception among torchrun's processes; else the last words.
+cause_in() {
+  grep -a -m 1 '^asvadv: error' "$1" ||
+    grep -a -m 1 -E '^\[rank[0-9]+\]: [[:alnum:]_.]*(Error|Exception)(:|$)' "$1" ||
+    grep -a '[[:alpha:]]' "$1" | tail -n 1
+}
+
 # run_job NUMBER: standard output goes to the log too. A failure prints its cause, and names the log.
 run_job() {
   local log word cause status=0 words=()
@@ -35,7 +42,7 @@ run_job() {
   if ((status > 128)); then
     echo "asvadv: error: stopped by signal $((status - 128)) (log: $log)" >&2
   elif ((status)); then
-    cause=$(grep -a -m 1 '^asvadv: error' "$log.err" || grep -a '[[:alpha:]]' "$log.err" | tail -n 1) || true
+    cause=$(cause_in "$log.err") || true
     echo "${cause:-asvadv: error: the job failed with status $status} (log: $log)" >&2
   fi
   cat -- "$log.err" >>"$log"

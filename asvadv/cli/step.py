@@ -1,6 +1,7 @@
 """What ``egs_common/step.py`` runs: one job of a recipe's stage."""
 
 import argparse
+import atexit
 import contextlib
 import os
 import sys
@@ -46,7 +47,23 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.parse_args(argv)
     if caller := os.environ.get("ASVADV_CALLER_PID"):
         threading.Thread(target=_end_with, args=[int(caller)], daemon=True).start()
-    return exit_status(lambda: _run(arguments))
+    status = 1
+    if arguments.distributed:  # registered before torch is imported, it is the last to run
+        atexit.register(lambda: _end_before_teardown(status))
+    status = exit_status(lambda: _run(arguments))
+    return status
+
+
+def _end_before_teardown(status: int) -> None:
+    """Gloo's threads outlive their group, and abort if they free a tensor during Python's teardown.
+
+    See pytorch/pytorch#179291.
+    """
+    try:
+        sys.stdout.flush()
+        sys.stderr.flush()
+    finally:
+        os._exit(status)
 
 
 def _end_with(caller: int) -> None:
@@ -109,6 +126,10 @@ def _take_part(experiment: Experiment, names: Sequence[str], arguments: argparse
                 experiment.follow(name)
             else:
                 experiment.run(name, always=arguments.always)
+        if arguments.distributed:
+            from asvadv.steps.runtime import leave_processes
+
+            leave_processes()
     return 0
 
 

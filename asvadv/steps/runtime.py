@@ -1,6 +1,5 @@
 """Where and how a step computes."""
 
-import atexit
 import os
 from datetime import timedelta
 
@@ -38,5 +37,10 @@ def join_processes(job: Job, device: str) -> tuple[int, int]:
         store.set_timeout(_LONGEST_WAIT)
         backend = "gloo" if device == "cpu" else "nccl"
         dist.init_process_group(backend, None, _LONGEST_WAIT, count, rank, store)
-        atexit.register(dist.destroy_process_group)
     return rank, count
+
+
+def leave_processes() -> None:
+    """Call it after success only: it can wait for ever on a process that is still training."""
+    if dist.is_initialized():
+        dist.destroy_process_group()

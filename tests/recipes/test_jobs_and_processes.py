@@ -12,10 +12,19 @@ import torch
 from asvadv.steps.training import load_classifier
 
 SHORT = "--epochs 4 --clean_epochs 1 --crops_per_epoch 40 --test_batch_size 4 --train_steps 3"
-# SpeakerCNN, but each process leaves its latest weights in WATCH, and a batch BREAK wide fails.
+# SpeakerCNN, but each process leaves its latest weights in WATCH. BREAK is a batch's width or a
+# process that fails.
 WATCHED = """
-import os, torch
+import atexit, os, sys, torch
 from asvadv.models import SpeakerCNN
+
+class GlooThread:  # aborts every time, where the real one does so now and then
+    def __del__(self, abort=os.abort):
+        abort()
+
+if "RANK" in os.environ:
+    sys.gloo_thread = GlooThread()
+    atexit.register(os.makedirs, os.path.expandvars("$WATCH/ended $RANK"), exist_ok=True)
 
 class Net(SpeakerCNN):
     def train(self, mode=True):
@@ -24,6 +33,8 @@ class Net(SpeakerCNN):
         return super().train(mode)
 
     def forward(self, wavs, lengths=None):
+        if os.environ.get("BREAK") == f"rank {os.environ.get('RANK')}":
+            raise ValueError("a bug in the model")
         if lengths is not None and os.environ.get("BREAK") == str(wavs.shape[1]):
             raise OSError("the disk is full")
         return super().forward(wavs, lengths)
@@ -62,16 +73,21 @@ def test_nj_changes_no_result_and_a_rerun_repeats_only_the_failed_parts(
         assert json.loads((one / name).read_text()) == json.loads((two / name).read_text())
 
 
-def test_hat_trains_on_two_gloo_processes_and_resumes(recipe, options, tmp_path):
+def test_hat_trains_on_two_gloo_processes_and_resumes(recipe, options, tmp_path, monkeypatch):
     """Field report 10."""
     options = *options, "--num-nodes", "2", "--stop-stage", "2"
     whole, broken = tmp_path / "whole", tmp_path / "JOB's $$ é"
     output = recipe("--exp-dir", whole, *options)
     assert re.findall(r"epoch (\d)/4 .* (\d+) steps", output) == [(n, "3") for n in "1234"]
+    assert len(list(tmp_path.glob("ended ?"))) == 2, "the user's exit handlers must run"
     first, second = (torch.load(tmp_path / rank) for rank in "01")
     torch.testing.assert_close(first, second, rtol=0, atol=0)
 
     shutil.copytree(whole, broken, ignore=shutil.ignore_patterns("hat10"))
+    monkeypatch.setenv("BREAK", "rank 1")
+    output = recipe("--exp-dir", broken, *options, fails=True)
+    assert re.search(r"ValueError: a bug in the model \(log: .*train.1.log\)", output)
+    monkeypatch.delenv("BREAK")
     with recipe.start("--exp-dir", broken, *options) as process:
         next(line for line in process.stdout if "epoch 2/4" in line)
         os.killpg(process.pid, signal.SIGKILL)
