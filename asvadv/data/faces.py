@@ -1,5 +1,6 @@
 """Finding the face in a video, and cutting the face or the mouth out of it."""
 
+import threading
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
@@ -23,6 +24,8 @@ _DETECTION_HEIGHT = 240
 _LEAST_FACE_SHARE = 0.15
 _LEAST_FOUND_SHARE = 0.2
 _SMOOTHING = 5
+# OpenCV's cascade keeps the picture that it is searching.
+_SEARCHING = threading.Lock()
 
 
 def read_crops(path: PathLike, region: str = "face", size: int = 160) -> Frames:
@@ -93,7 +96,8 @@ def _largest_face(frame: Frames) -> Boxes | None:
     picture.thumbnail((4 * _DETECTION_HEIGHT, _DETECTION_HEIGHT))
     cascade = _cascade()
     least = round(_LEAST_FACE_SHARE * min(picture.size))
-    faces = cascade.detectMultiScale(np.asarray(picture), 1.1, 4, minSize=(least, least))
+    with _SEARCHING:
+        faces = cascade.detectMultiScale(np.asarray(picture), 1.1, 4, minSize=(least, least))
     if not len(faces):
         return None
     return np.array(max(faces.tolist(), key=lambda box: box[::-1])) / np.tile(picture.size, 2)
