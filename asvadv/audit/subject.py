@@ -19,7 +19,7 @@ from asvadv.data import SAMPLE_RATE
 from asvadv.defenses import Cascade, ScoreDifferenceDetector
 from asvadv.defenses.detector import false_alarms
 from asvadv.errors import AsvadvError
-from asvadv.evaluation.targets import ENROLMENT, Cascaded, Guarded, Sample, Target
+from asvadv.evaluation.targets import ENROLMENT, Cascaded, Guarded, Sample, Target, finite
 from asvadv.evaluation.trust import Doubt
 
 _PROBED_ITEMS = 20
@@ -154,9 +154,7 @@ def survey(target: Target, reader: Reader) -> tuple[str, list[Item]]:
             digest.update(name.encode() + values.cpu().double().numpy().tobytes())
     for sample in reader:
         with running(sample.key):
-            outputs = target.outputs(sample.key, sample.inputs)
-        if not outputs.isfinite().all():
-            raise AsvadvError(f"the model's outputs for '{sample.key}' are not finite")
+            finite(target.outputs(sample.key, sample.inputs), sample.key)
         wavs = sample.inputs["audio"]
         digest.update(f"{sample.key} {sample.label}".encode() + wavs.cpu().numpy().tobytes())
         lengths[sample.key] = wavs.shape[1]
@@ -169,6 +167,4 @@ def _clean_logits(system: Guarded, sample: Sample, seed: int) -> Tensor:
     torch.manual_seed(seed_for(seed, f"verdict {sample.key}"))
     with running(sample.key):
         logits = system.logits(sample.inputs["audio"], sample.inputs.get(ENROLMENT))
-    if not logits.isfinite().all():
-        raise AsvadvError(f"the model's outputs for '{sample.key}' are not finite")
-    return logits
+    return finite(logits, sample.key)

@@ -2,9 +2,9 @@
 
 import argparse
 import json
-import os
 from pathlib import Path
 
+from asvadv.cli.cores import usable_cores
 from asvadv.errors import AsvadvError, some_of
 
 
@@ -29,7 +29,7 @@ def _validate(arguments: argparse.Namespace) -> None:
     data = DataDir.read(arguments.folder, allow_pipes=arguments.allow_pipes)
     wanted = [] if arguments.no_audio else list(data)
     readable = [u for u in wanted if arguments.allow_pipes or not is_pipe(u.audio)]
-    check = check_audio(data, readable, workers=os.cpu_count() or 1)
+    check = check_audio(data, readable, workers=usable_cores())
     if check.problems:
         raise AsvadvError(
             f"{arguments.folder / 'wav.scp'}: {len(check.problems)} utterance(s) cannot be used: "

@@ -10,6 +10,7 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
+from asvadv.cli.cores import usable_cores
 from asvadv.cli.failure import REFUSED, exit_status
 from asvadv.errors import AsvadvError
 from asvadv.experiment.job import Options, Share
@@ -93,7 +94,7 @@ def _run(arguments: argparse.Namespace) -> int:
         gpus=arguments.gpus,
         place=int(os.environ["LOCAL_RANK"]) if arguments.distributed else arguments.job - 1,
         distributed=arguments.distributed,
-        workers=min(_usable_cores(), _MOST_WORKERS),
+        workers=min(usable_cores(), _MOST_WORKERS),
         progress=bool(terminal),
     )
     names = [arguments.step]
@@ -131,10 +132,6 @@ def _take_part(experiment: Experiment, names: Sequence[str], arguments: argparse
 
             leave_processes()
     return 0
-
-
-def _usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _check(settings: Settings, systems: Sequence[str], exp_dir: Path) -> None:

@@ -26,6 +26,12 @@ def spread(items: Sequence[_Item], most: int | None) -> list[_Item]:
     return [items[number * len(items) // count] for number in range(count)]
 
 
+def batched(items: Sequence[_Item], size: int) -> list[Sequence[_Item]]:
+    if size < 1:
+        raise AsvadvError(f"the batch size must be 1 or more, not {size}")
+    return [items[start : start + size] for start in range(0, len(items), size)]
+
+
 def in_turn(groups: Iterable[Sequence[_Item]]) -> list[_Item]:
     """The first of each group, then the second of each, and so on."""
     return [item for item in chain(*zip_longest(*groups)) if item is not None]

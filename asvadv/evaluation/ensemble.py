@@ -12,7 +12,7 @@ from asvadv.attacks import APGD, FGSM, PGD, BurstSearch, Goal, GradientAttack
 from asvadv.attacks.freeze import frozen
 from asvadv.corpora.sampling import seed_for
 from asvadv.errors import AsvadvError
-from asvadv.evaluation.targets import Escape, Inputs, Sample, Target
+from asvadv.evaluation.targets import Escape, Inputs, Sample, Target, finite
 
 ONE_STEP, BLACK_BOX = "fgsm", "black_box"
 # What can be wrong with a sample's gradient.
@@ -51,9 +51,7 @@ class Standing:
     @classmethod
     def of(cls, target: Target, sample: Sample) -> "Standing":
         with frozen(target.model):
-            clean = target.outputs(sample.key, sample.inputs)
-        if not clean.isfinite().all():
-            raise AsvadvError(f"the model's outputs for '{sample.key}' are not finite")
+            clean = finite(target.outputs(sample.key, sample.inputs), sample.key)
         return cls(sample, sample.inputs, clean, clean, _judged(target, sample, clean)[0])
 
     def can_follow(self, attack: GradientAttack) -> bool:

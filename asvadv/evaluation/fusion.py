@@ -12,11 +12,10 @@ import torch
 from torch import Tensor, nn
 
 from asvadv.attacks.freeze import frozen
-from asvadv.corpora.sampling import seed_for
+from asvadv.corpora.sampling import batched, seed_for
 from asvadv.data.crop_store import CropStore
 from asvadv.data.excerpts import Clips
 from asvadv.data.labels import BONAFIDE
-from asvadv.errors import AsvadvError
 from asvadv.metrics.curves import Floats
 from asvadv.models import LSTMFusion
 from asvadv.models.clips import Clip, inputs_for
@@ -33,10 +32,7 @@ class Excerpts:
     device: str = "cpu"
 
     def __iter__(self) -> Iterator[Clip]:
-        if self.batch_size < 1:
-            raise AsvadvError(f"the batch size must be 1 or more, not {self.batch_size}")
-        for start in range(0, len(self.keys), self.batch_size):
-            keys = self.keys[start : start + self.batch_size]
+        for keys in batched(self.keys, self.batch_size):
             items = [self.clips.excerpt(key, self.seconds) for key in keys]
             yield {name: torch.stack([i[name] for i in items]).to(self.device) for name in items[0]}
 

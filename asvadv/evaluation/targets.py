@@ -14,6 +14,7 @@ from asvadv.attacks.victim import as_logits, length_argument
 from asvadv.corpora.sampling import seed_for
 from asvadv.defenses import Cascade
 from asvadv.defenses.detector import l1_distance
+from asvadv.errors import AsvadvError
 from asvadv.models.clips import BOUNDS
 
 Inputs = Mapping[str, Tensor]
@@ -180,6 +181,13 @@ class Cascaded(nn.Module):
         # The countermeasure refuses a score that equals its threshold.
         columns = 0 * cosine, cosine - accepted, _slack(distance, most), odds - least - _TINY
         return torch.stack(columns, 1).float()
+
+
+def finite(outputs: Tensor, key: str) -> Tensor:
+    """The outputs for a clean sample, if they can be judged."""
+    if not outputs.isfinite().all():
+        raise AsvadvError(f"the model's outputs for '{key}' are not finite")
+    return outputs
 
 
 def _slack(distance: Tensor, most: float) -> Tensor:

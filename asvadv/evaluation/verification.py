@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from asvadv.attacks import GradientAttack
-from asvadv.corpora.sampling import seed_for
+from asvadv.corpora.sampling import batched, seed_for
 from asvadv.data import DataDir, Trial
 from asvadv.data.ark import Array
 from asvadv.defenses import ScoreDifferenceDetector
@@ -106,8 +106,6 @@ class TrialBench:
         Trials of one test utterance go together, so nothing is padded, and clean audio is
         embedded and transformed once. Chance depends on the seed and the utterance.
         """
-        if self.batch_size < 1:
-            raise AsvadvError(f"the batch size must be 1 or more, not {self.batch_size}")
         by_test = defaultdict(list)
         for number, trial in enumerate(trials):
             by_test[trial.test].append(number)
@@ -115,9 +113,8 @@ class TrialBench:
         for key, numbers in by_test.items():
             wavs = torch.from_numpy(self.data.load_audio(key))[None].to(self.device)
             torch.manual_seed(seed_for(self.seed, key))
-            size = self.batch_size if adversary else len(numbers)
-            for start in range(0, len(numbers), size):
-                batch = numbers[start : start + size]
+            batches = batched(numbers, self.batch_size)
+            for batch in batches if adversary else [numbers]:
                 outputs = self._score(scorer, wavs, [trials[n] for n in batch], adversary)
                 found.update(zip(batch, outputs.T.tolist(), strict=True))
         return np.array([found[number] for number in range(len(trials))]).T

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from asvadv.errors import AsvadvError
+from asvadv.corpora.sampling import batched
 from asvadv.files import replacing
 
 PARTS_FOLDER = ".parts"
@@ -16,10 +16,8 @@ _Item = TypeVar("_Item")
 
 def in_parts(items: Sequence[_Item], unit: int = 1) -> list[Sequence[_Item]]:
     """Runs of whole units. The count of jobs plays no part, so it cannot change a batch."""
-    if unit < 1:
-        raise AsvadvError(f"the batch size must be 1 or more, not {unit}")
-    size = unit * max(1, math.ceil(len(items) / (unit * _MOST_PARTS)))
-    return [items[start : start + size] for start in range(0, len(items), size)]
+    units = len(batched(items, unit))
+    return batched(items, unit * max(1, math.ceil(units / _MOST_PARTS)))
 
 
 class Parts:

@@ -61,16 +61,13 @@ class Experiment:
 
     def do_share(self, name: str, share: Share) -> None:
         """Do some parts of an opened job. ``run`` then finds them done."""
-        record = Record.read(self.options.exp_dir / name)
-        if record and not record.finished:
+        if job := self._joined(name, share):
             with contextlib.suppress(ShareDone):
-                self._step(name)(Job(self, name, Record(record.settings), leads=False, share=share))
+                self._step(name)(job)
 
     def follow(self, name: str) -> None:
         """Train beside the process that runs an opened job. What this one writes is dropped."""
-        record = Record.read(self.options.exp_dir / name)
-        if record and not record.finished:
-            job = Job(self, name, Record(record.settings), leads=False)
+        if job := self._joined(name):
             with tempfile.TemporaryDirectory() as scratch:
                 job.folder = Path(scratch)
                 write_text(
@@ -100,6 +97,13 @@ class Experiment:
 
     def _step(self, name: str) -> Any:
         return self.settings.section(*name.split("/")).build()
+
+    def _joined(self, name: str, share: Share | None = None) -> Job | None:
+        """A job that another process has opened and leads, unless it is finished."""
+        record = Record.read(self.options.exp_dir / name)
+        if record is None or record.finished:
+            return None
+        return Job(self, name, Record(record.settings), leads=False, share=share)
 
     def _is_done(self, name: str) -> bool:
         record = Record.read(self.options.exp_dir / name)
