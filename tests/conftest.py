@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 import soundfile
 import torch
+from hyperpyyaml import load_hyperpyyaml
 from hypothesis import settings
+from speechbrain.dataio.encoder import CategoricalEncoder
 from speechbrain.utils.importutils import LazyModule
 
 from asvadv.corpora.voices import make_voices
@@ -22,9 +24,10 @@ settings.register_profile("quick", max_examples=40, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 
-@pytest.fixture(autouse=True)
-def seeded():
+def pytest_runtest_protocol():
+    """Start each test alike. Unlike a fixture of this folder, a hook reaches the doctests too."""
     torch.manual_seed(0)
+    torch.set_flush_denormal(False)  # a recipe's step turns it on, and Hypothesis's floats refuse
 
 
 @pytest.fixture(scope="session")
@@ -44,6 +47,47 @@ def speech():
     """One second of a synthetic voice."""
     random = np.random.default_rng(0)
     return make_voices(2, random)[0].speak(1.0, random)
+
+
+@pytest.fixture
+def wavs(speech):
+    return torch.from_numpy(speech)[None]
+
+
+HYPERPARAMS = """
+compute_features: !new:speechbrain.lobes.features.Fbank {n_mels: 20}
+mean_var_norm: !new:speechbrain.processing.features.InputNormalization
+  {norm_type: sentence, std_norm: false}
+embedding_model: !new:speechbrain.lobes.models.ECAPA_TDNN.ECAPA_TDNN
+  {input_size: 20, channels: [16, 16, 16, 16, 48], lin_neurons: 8,
+   attention_channels: 8, se_channels: 8}
+classifier: !new:speechbrain.lobes.models.ECAPA_TDNN.Classifier {input_size: 8, out_neurons: 3}
+label_encoder: !new:speechbrain.dataio.encoder.CategoricalEncoder
+modules:
+  compute_features: !ref <compute_features>
+  mean_var_norm: !ref <mean_var_norm>
+  embedding_model: !ref <embedding_model>
+  classifier: !ref <classifier>
+pretrainer: !new:speechbrain.utils.parameter_transfer.Pretrainer
+  loadables:
+    embedding_model: !ref <embedding_model>
+    classifier: !ref <classifier>
+    label_encoder: !ref <label_encoder>
+"""
+
+
+@pytest.fixture
+def speechbrain_folder(tmp_path):
+    """An untrained ECAPA-TDNN that knows cy, bob and ann, saved as SpeechBrain publishes one."""
+    folder = tmp_path / "ecapa"
+    folder.mkdir()
+    (folder / "hyperparams.yaml").write_text(HYPERPARAMS)
+    parts, labels = load_hyperpyyaml(HYPERPARAMS), CategoricalEncoder()
+    for name in "embedding_model", "classifier":
+        torch.save(parts[name].state_dict(), folder / f"{name}.ckpt")
+    labels.update_from_iterable(["cy", "bob", "ann"])
+    labels.save(folder / "label_encoder.ckpt")
+    return folder
 
 
 @pytest.fixture

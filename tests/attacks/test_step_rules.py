@@ -53,8 +53,12 @@ def test_apgd_equals_its_paper_example_by_example():
     st.sampled_from([(30,), (6, 5)]),
     st.integers(1, 12),
     st.booleans(),
+    st.integers(0, 99),
 )
-def test_they_keep_to_the_budget_never_lose_and_ignore_the_batch(kind, norm, shape, steps, stops):
+def test_they_keep_to_the_budget_never_lose_and_ignore_the_batch(
+    kind, norm, shape, steps, stops, seed
+):
+    torch.manual_seed(seed)
     clean, lengths = torch.rand(3, *shape, dtype=torch.float64), torch.tensor([1.0, 0.5, 1.0])
 
     def model(x):

@@ -1,13 +1,11 @@
 import json
-import signal
+import os
 import subprocess
 import sys
 import time
 
 import pytest
 import torch
-from hyperpyyaml import load_hyperpyyaml
-from speechbrain.dataio.encoder import CategoricalEncoder
 from speechbrain.inference.classifiers import EncoderClassifier
 
 from asvadv import AsvadvError
@@ -16,11 +14,13 @@ from asvadv.data import DataDir, write_audio
 from asvadv.data.class_list import read_labels
 
 MODEL = """
-import os, time, torch
+import os, pathlib, sys, torch
 
 class Mean(torch.nn.Module):
     def forward(self, wavs):
-        time.sleep(float(os.environ.get("PAUSE", 0)))
+        journal = pathlib.Path(os.environ.get("STALLING_JOURNAL", ""))
+        if journal.is_file() and len(journal.read_bytes().splitlines()) == 2:
+            sys.stdin.read()
         return {gain} * wavs.mean(1, keepdim=True) * torch.tensor([-1.0, 1.0])
 
 def load():
@@ -61,23 +61,21 @@ def test_json_alone_and_the_gate(call, capsys, tmp_path):
     assert main(["report", "out é", "--out", "out é/results.json"]) == 1
 
 
-def test_a_killed_audit_goes_on_to_the_same_results(call, tmp_path, monkeypatch, capsys):
+def test_a_killed_audit_goes_on_to_the_same_results(call, tmp_path, capsys):
     assert main([*call, "--out", "whole"]) == 0
-    monkeypatch.setenv("PAUSE", "0.003")
     journal = tmp_path / "out é/findings.jsonl"
-    with subprocess.Popen([sys.executable, "-m", "asvadv", *call]) as process:
-        while process.poll() is None and not (
-            journal.exists() and journal.read_text().count("\n") > 1
-        ):
-            time.sleep(0.01)
-        process.send_signal(signal.SIGSTOP)
+    command = [sys.executable, "-m", "asvadv", *call]
+    stalling = os.environ | {"STALLING_JOURNAL": str(journal)}
+    with subprocess.Popen(command, env=stalling, stdin=subprocess.PIPE) as process:
         try:
+            while not journal.exists() or journal.read_text().count("\n") < 2:
+                assert process.poll() is None
+                time.sleep(0.01)
             assert main(call) == 1 and "another audit is using" in capsys.readouterr().err
         finally:
             process.kill()
-    done = journal.read_text().count("\n")
     journal.write_text(journal.read_text() + '[{"key": "b')
-    assert 1 < done < 6 and main(call) == 0 and f" {done}/6 [00:00<" in capsys.readouterr().err
+    assert main(call) == 0 and " 2/6 [00:00<" in capsys.readouterr().err
     whole, resumed = ((tmp_path / name / "results.json").read_text() for name in ("whole", "out é"))
     assert whole == resumed and not (tmp_path / "out é/superseded").exists()
 
@@ -165,46 +163,17 @@ def test_labels_give_the_order_and_a_bad_line_is_named(call, tmp_path, audited):
         read_labels(tmp_path / "labels")
 
 
-HYPERPARAMS = """
-compute_features: !new:speechbrain.lobes.features.Fbank {n_mels: 20}
-mean_var_norm: !new:speechbrain.processing.features.InputNormalization
-  {norm_type: sentence, std_norm: false}
-embedding_model: !new:speechbrain.lobes.models.ECAPA_TDNN.ECAPA_TDNN
-  {input_size: 20, channels: [16, 16, 16, 16, 48], lin_neurons: 8,
-   attention_channels: 8, se_channels: 8}
-classifier: !new:speechbrain.lobes.models.ECAPA_TDNN.Classifier {input_size: 8, out_neurons: 3}
-label_encoder: !new:speechbrain.dataio.encoder.CategoricalEncoder
-modules:
-  compute_features: !ref <compute_features>
-  mean_var_norm: !ref <mean_var_norm>
-  embedding_model: !ref <embedding_model>
-  classifier: !ref <classifier>
-pretrainer: !new:speechbrain.utils.parameter_transfer.Pretrainer
-  loadables:
-    embedding_model: !ref <embedding_model>
-    classifier: !ref <classifier>
-    label_encoder: !ref <label_encoder>
-"""
-
-
-def test_a_speechbrain_folder_gives_speechbrains_own_answers(data_dir, tmp_path, audited):
-    (tmp_path / "hyperparams.yaml").write_text(HYPERPARAMS)
-    parts, labels = load_hyperpyyaml(HYPERPARAMS), CategoricalEncoder()
-    for name in "embedding_model", "classifier":
-        torch.save(parts[name].state_dict(), tmp_path / f"{name}.ckpt")
-    labels.update_from_iterable(["cy", "bob", "ann"])
-    labels.save(tmp_path / "label_encoder.ckpt")
-    found = audited(tmp_path, data_dir, eps=0.01, max_samples=2, max_seconds=0.2, quick=True)
-    theirs, saved = (
-        EncoderClassifier.from_hparams(str(tmp_path)),
-        DataDir.read(found.out / "adversarial/eps0.01"),
-    )
+def test_a_speechbrain_folder_gives_speechbrains_own_answers(data_dir, speechbrain_folder, audited):
+    options = {"eps": 0.01, "max_samples": 2, "max_seconds": 0.2, "quick": True}
+    found = audited(speechbrain_folder, data_dir, **options)
+    theirs = EncoderClassifier.from_hparams(str(speechbrain_folder))
+    saved = DataDir.read(found.out / "adversarial/eps0.01")
     for line in (found.out / "findings.jsonl").read_text().splitlines():
         for finding in json.loads(line):
             scores = theirs.classify_batch(
                 torch.from_numpy(saved.load_audio(finding["key"]))[None]
             )[0][0]
             assert finding["score"] == pytest.approx(float(scores[1] - scores[0]), abs=1e-5)
-            assert finding["label"] == labels.lab2ind[saved[finding["key"]].speaker]
-    found = audited(tmp_path, data_dir, "asv", eps=0.01, max_samples=2, max_seconds=0.2, quick=True)
+            assert finding["label"] == ["cy", "bob", "ann"].index(saved[finding["key"]].speaker)
+    found = audited(speechbrain_folder, data_dir, "asv", **options)
     assert found["data"].startswith("2 trials of data dir, drawn at random")

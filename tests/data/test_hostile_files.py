@@ -109,6 +109,8 @@ def test_a_damaged_data_dir_gives_our_error_or_none(data_dir, name):
     (data_dir / "trials").write_text("a b nontarget\nann a target\n")
     (data_dir / "utt2dur").write_text("a 0.25\nb 0.4\n")
     DataDir.read(data_dir).write(data_dir)
+    # With the temporary folder's name in it, each run would damage it differently.
+    (data_dir / "wav.scp").write_text("ann-1 ann-1.wav\nbob-1 ./bob-1.wav\n")
 
     def load(path):
         data = DataDir.read(path.parent)

@@ -51,11 +51,6 @@ HIFIGAN = {
 }
 
 
-@pytest.fixture
-def wavs(speech):
-    return torch.from_numpy(speech)[None]
-
-
 def magnitudes(wavs):
     return torchaudio.transforms.Spectrogram(800, hop_length=200, power=1)(wavs)
 

@@ -37,9 +37,9 @@ def test_senet_sizes():
     assert [size(SENet(depth=depth)) for depth in (12, 34)] == [478_546, 1_343_762]
 
 
-@pytest.mark.parametrize("model", [SENet(), VGG(width=2, hidden=8, batch_norm=True)])
-def test_takes_863_bins_and_scores_an_utterance_alike_in_any_batch(model):
-    spectra = 20 * torch.randn(3, 40, 863) - 40
+@pytest.mark.parametrize("make", [SENet, lambda: VGG(width=2, hidden=8, batch_norm=True)])
+def test_takes_863_bins_and_scores_an_utterance_alike_in_any_batch(make):
+    model, spectra = make(), 20 * torch.randn(3, 40, 863) - 40
     model(spectra)  # gives BatchNorm statistics
     torch.testing.assert_close(
         model.eval()(spectra)[1:2], model(spectra[1:2]), atol=1e-4, rtol=1e-4

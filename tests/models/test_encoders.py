@@ -2,7 +2,6 @@ import pytest
 import torch
 import torchaudio
 from speechbrain.inference.classifiers import EncoderClassifier
-from speechbrain.lobes.models.ECAPA_TDNN import ECAPA_TDNN
 
 from asvadv.attacks import BIM, FGSM, MIFGSM, PGD, TrialScore
 from asvadv.features import LogMel
@@ -13,30 +12,6 @@ ENCODERS = [
     lambda: XVector(channels=16, pooled_channels=16, dims=8),
     lambda: ShonCNN(normalize="none", channels=16, pooled_channels=16, dims=8),
 ]
-HYPERPARAMS = """\
-compute_features: !new:speechbrain.lobes.features.Fbank {n_mels: 24}
-mean_var_norm: !new:speechbrain.processing.features.InputNormalization
-  norm_type: sentence
-  std_norm: false
-embedding_model: !new:speechbrain.lobes.models.ECAPA_TDNN.ECAPA_TDNN
-  input_size: 24
-  channels: [16, 16, 16, 16, 48]
-  lin_neurons: 8
-classifier: !new:torch.nn.Identity
-modules:
-  compute_features: !ref <compute_features>
-  mean_var_norm: !ref <mean_var_norm>
-  embedding_model: !ref <embedding_model>
-  classifier: !ref <classifier>
-pretrainer: !new:speechbrain.utils.parameter_transfer.Pretrainer
-  loadables:
-    embedding_model: !ref <embedding_model>
-"""
-
-
-@pytest.fixture
-def wavs(speech):
-    return torch.from_numpy(speech)[None]
 
 
 def test_the_front_end_is_torchaudios_away_from_the_edges(wavs):
@@ -70,11 +45,8 @@ def test_every_attack_flips_both_kinds_of_trial(attack, targeted):
     assert (verifier(result.adversarial, enrolment) > 0.7).tolist() == [False, True]
 
 
-def test_a_pretrained_speechbrain_encoder_embeds_as_speechbrain_does(tmp_path, wavs):
-    (tmp_path / "hyperparams.yaml").write_text(HYPERPARAMS)
-    ecapa = ECAPA_TDNN(24, channels=[16, 16, 16, 16, 48], lin_neurons=8)
-    torch.save(ecapa.state_dict(), tmp_path / "embedding_model.ckpt")
-    theirs = EncoderClassifier.from_hparams(str(tmp_path), run_opts={"device": "cpu"})
-    ours = SpeechBrainEncoder.load(str(tmp_path))(wavs.requires_grad_())
+def test_a_pretrained_speechbrain_encoder_embeds_as_speechbrain_does(speechbrain_folder, wavs):
+    theirs = EncoderClassifier.from_hparams(str(speechbrain_folder), run_opts={"device": "cpu"})
+    ours = SpeechBrainEncoder.load(str(speechbrain_folder))(wavs.requires_grad_())
     torch.testing.assert_close(ours, theirs.encode_batch(wavs)[:, 0])
     assert torch.autograd.grad(ours.sum(), wavs)[0].any()

@@ -10,6 +10,7 @@ from asvadv.models import SpeakerCNN
 
 
 @pytest.fixture(scope="module")
+@torch.random.fork_rng(devices=[])
 def model():
     torch.manual_seed(0)
     model = SpeakerCNN(7)
