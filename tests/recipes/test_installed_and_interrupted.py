@@ -25,8 +25,8 @@ OPTIONS = ["--systems", "hat10", "--stop-stage", "3", "--ngpu", "0", "--hparams"
 def installed(repo, tmp_path_factory):
     """The folder into which a wheel, built from the source distribution, was unpacked."""
     work = tmp_path_factory.mktemp("wheel")
-    ignore = shutil.ignore_patterns(".*", "tools", "exp", "downloads", "build", "*.egg-info")
-    source = shutil.copytree(repo, work / "source", ignore=ignore)
+    made = ".*", "__pycache__", "tools", "exp", "downloads", "build", "*.egg-info"
+    source = shutil.copytree(repo, work / "source", ignore=shutil.ignore_patterns(*made))
     build = [sys.executable, "-m", "build", "--no-isolation", "--outdir", work, source]
     subprocess.run(build, check=True, capture_output=True, cwd=work)
     [wheel] = work.glob("*.whl")
@@ -107,7 +107,6 @@ def test_killed_at_several_points_and_out_of_disk_it_ends_as_an_unbroken_run(
 
 
 def test_every_kind_of_unusable_recording_is_named_at_preparation(run_sh, tmp_path):
-    """Field report 1."""
     subset = librispeech.synthesize(tmp_path, 2, 5, 0.5, 0)
     empty, cut, silent, nan, short, upper, *_ = sorted(subset.rglob("*.flac"))
     empty.write_bytes(b"")

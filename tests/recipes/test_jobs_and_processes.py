@@ -12,17 +12,24 @@ import torch
 from asvadv.steps.training import load_classifier
 
 SHORT = "--epochs 4 --clean_epochs 1 --crops_per_epoch 40 --test_batch_size 4 --train_steps 3"
-# SpeakerCNN, but each process leaves its latest weights in WATCH. BREAK is a batch's width or a
-# process that fails.
+# SpeakerCNN, but each process leaves its latest weights in WATCH. BREAK names a batch's width or a
+# process that fails, or an epoch that waits to be killed.
 WATCHED = """
-import atexit, os, sys, torch
+import atexit, os, sys, time, torch
+from asvadv.data.datasets import RandomCrops
 from asvadv.models import SpeakerCNN
 
 class GlooThread:  # aborts every time, where the real one does so now and then
     def __del__(self, abort=os.abort):
         abort()
 
+def set_epoch(crops, epoch, *more, plain=RandomCrops.set_epoch):
+    if os.environ.get("BREAK") == f"epoch {epoch}":
+        time.sleep(300)
+    plain(crops, epoch, *more)
+
 if "RANK" in os.environ:
+    RandomCrops.set_epoch = set_epoch
     sys.gloo_thread = GlooThread()
     atexit.register(os.makedirs, os.path.expandvars("$WATCH/ended $RANK"), exist_ok=True)
 
@@ -74,7 +81,6 @@ def test_nj_changes_no_result_and_a_rerun_repeats_only_the_failed_parts(
 
 
 def test_hat_trains_on_two_gloo_processes_and_resumes(recipe, options, tmp_path, monkeypatch):
-    """Field report 10."""
     options = *options, "--num-nodes", "2", "--stop-stage", "2"
     whole, broken = tmp_path / "whole", tmp_path / "JOB's $$ é"
     output = recipe("--exp-dir", whole, *options)
@@ -87,12 +93,13 @@ def test_hat_trains_on_two_gloo_processes_and_resumes(recipe, options, tmp_path,
     monkeypatch.setenv("BREAK", "rank 1")
     output = recipe("--exp-dir", broken, *options, fails=True)
     assert re.search(r"ValueError: a bug in the model \(log: .*train.1.log\)", output)
-    monkeypatch.delenv("BREAK")
+    monkeypatch.setenv("BREAK", "epoch 3")
     with recipe.start("--exp-dir", broken, *options) as process:
         next(line for line in process.stdout if "epoch 2/4" in line)
         os.killpg(process.pid, signal.SIGKILL)
+    monkeypatch.delenv("BREAK")
     output = recipe("--exp-dir", broken, *options)
-    assert "epoch 2/4" not in output and re.search("epoch 4/4 .* 3 steps", output)
+    assert re.findall(r"epoch (\d)/4 .* 3 steps", output) == ["3", "4"]
     assert len(list(broken.glob("train/hat10/save/*"))) == 1
     weights = (load_classifier(exp / "train/hat10").model.state_dict() for exp in (whole, broken))
     torch.testing.assert_close(*weights, rtol=0, atol=0)
