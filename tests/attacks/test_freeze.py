@@ -46,7 +46,6 @@ def everything(model):
 
 @pytest.mark.parametrize("training", [False, True])
 def test_an_lstm_is_attacked_in_the_mode_that_cudnn_needs_without_dropout(used, training):
-    """Field report 3."""
     model, inputs, labels = used
     point = inputs.clone().requires_grad_()
     loss = nn.functional.cross_entropy(model.eval()(point), labels)
@@ -60,7 +59,6 @@ def test_an_lstm_is_attacked_in_the_mode_that_cudnn_needs_without_dropout(used, 
 
 @pytest.mark.parametrize("fails", [False, True])
 def test_the_model_is_left_as_it_was(used, fails):
-    """Field report 4."""
     model, inputs, labels = used
     model.head[0].eval()
     model.head[2].bias.requires_grad_(False).grad = None

@@ -59,7 +59,6 @@ def test_equals_the_published_update_rule(momentum):
     early=st.booleans(),
 )
 def test_stays_in_budget_and_bounds_and_spares_padding(make, norm, eps, counts, early):
-    """Field reports 2 and 8."""
     torch.manual_seed(0)
     inputs, labels = torch.rand(3, 20) * 2 - 1, torch.tensor([0, 1, 2])
     attack = make(eps, norm=norm, bounds=(-1, 1), stop_when_fooled=early)
@@ -73,7 +72,6 @@ def test_stays_in_budget_and_bounds_and_spares_padding(make, norm, eps, counts, 
 
 @pytest.mark.parametrize("bounds", [None, (-1, 1)])
 def test_signed_and_loud_input_is_changed_by_eps_at_most(bounds):
-    """Field report 2."""
     inputs = 3 * torch.randn(4, 20)
     adversarial = PGD(0.002, bounds=bounds)(network(), inputs, torch.arange(4))
     assert 0.0019 < (adversarial - inputs).abs().max().item() <= 0.002
@@ -82,7 +80,6 @@ def test_signed_and_loud_input_is_changed_by_eps_at_most(bounds):
 @pytest.mark.parametrize("make", ATTACKS)
 @pytest.mark.parametrize("norm", ["linf", "l2"])
 def test_eps_zero_changes_nothing_and_errors_are_counted_apart(make, norm):
-    """Field report 6."""
     model, inputs, labels = network(), torch.randn(40, 20), torch.randint(4, (40,))
     result = make(0.0, norm=norm).run(model, inputs, labels)
     wrong = model(inputs).argmax(1) != labels
@@ -96,7 +93,6 @@ def test_eps_zero_changes_nothing_and_errors_are_counted_apart(make, norm):
 @pytest.mark.parametrize(("norm", "eps"), [("linf", 0.3), ("l2", 5.0)])
 @pytest.mark.parametrize("make", ATTACKS)
 def test_every_attack_breaks_an_easy_model_of_every_task(make, norm, eps, task, targeted):
-    """Field report 7."""
     layer = nn.Linear(400, {"sid": 5, "cm_logits": 2, "cm_score": 1, "asv": 8}[task], bias=False)
     model, inputs = layer, 0.1 * torch.randn(12, 400)
     if task == "asv":

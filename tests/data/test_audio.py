@@ -45,7 +45,6 @@ def test_what_libsndfile_cannot_open_goes_to_ffmpeg(tmp_path):
 
 
 def test_a_valid_flac_that_libsndfile_fails_on_is_decoded_in_full(real_data):
-    """Field report 1."""
     samples = read_audio(real_data / "audio/PA_T_0040500.flac")
     assert samples.shape == (63631,) and 0.01 < np.abs(samples).max() <= 1
     np.testing.assert_array_equal(
@@ -57,7 +56,6 @@ def test_a_valid_flac_that_libsndfile_fails_on_is_decoded_in_full(real_data):
     "damage", ["text", "empty", "half", "nan", "no samples", "loud", "missing"]
 )
 def test_an_undecodable_file_is_named(tmp_path, speech, damage):
-    """Field report 1."""
     path = tmp_path / "broken.flac"
     soundfile.write(path, speech, 16000)
     whole = path.read_bytes()

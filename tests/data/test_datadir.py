@@ -11,7 +11,6 @@ from asvadv.data import DataDir, Trial, Utterance
 
 
 def test_wav_flac_and_pipes_with_segments_have_one_dtype_and_scale(tmp_path, speech):
-    """Field report 12."""
     pcm = (speech * 32768).astype(np.int16)
     for name in ("a.wav", "a.flac"):
         soundfile.write(tmp_path / name, pcm, 16000)

@@ -31,7 +31,7 @@ def system(threshold, name="toy"):
 
 
 def test_eps_zero_gives_the_clean_figure_and_errors_are_counted_apart(bench):
-    """Field report 6. The model always says "ann" until it is attacked."""
+    """The model always says "ann" until it is attacked."""
     runs = conditions({"pgd": PGD(1, relative_step=0.5)}, [10], [0.0, 0.05, 0.2])
     clean, nothing, weak, strong = accuracy_rows(bench.white_box(system(0.1), runs))
     assert clean["value"] == nothing["value"] == weak["value"] == 50
@@ -40,7 +40,6 @@ def test_eps_zero_gives_the_clean_figure_and_errors_are_counted_apart(bench):
 
 
 def test_saved_audio_gives_the_reported_figures_even_below_one_16_bit_step(bench, tmp_path):
-    """Field report 5."""
     eps = 1e-5
     highest = max(bench.data.load_audio(f"ann-{n}").mean() for n in (1, 2, 3))
     model, saver = system(float(highest) + eps / 2), AudioSaver(tmp_path, bench.data)

@@ -27,7 +27,6 @@ def test_flags_beat_the_preset_and_a_system_keeps_its_own_keys(folder):
 
 @pytest.mark.parametrize("quote", ["", "'", '"'])
 def test_tagged_values_can_be_overridden(folder, quote):
-    """Field report 11."""
     tagged = "!new:asvadv.attacks.MIFGSM {eps: !ref <eps>, momentum: 0.6, objective: !ref <margin>}"
     flags = (
         f"--adversary {quote}{tagged}{quote} --margin.margin 5 --optimizer !name:torch.optim.Adam"
@@ -38,7 +37,6 @@ def test_tagged_values_can_be_overridden(folder, quote):
 
 
 def test_references_and_objects_take_plain_overrides(folder):
-    """Field report 11."""
     flags = "--train_eps 0.004 --adversary.restarts 2 --optimizer {weight_decay: 0.5}"
     built = training(folder, flags, preset="paper")
     assert (built["adversary"].eps, built["adversary"].restarts) == (0.004, 2)
@@ -64,7 +62,6 @@ def test_references_and_objects_take_plain_overrides(folder):
     ],
 )
 def test_a_mistyped_override_is_refused_with_the_nearest_name(folder, flags, message):
-    """Field report 11."""
     with pytest.raises(AsvadvError, match=message):
         training(folder, flags)
 

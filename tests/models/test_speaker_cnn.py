@@ -53,7 +53,7 @@ def test_equals_the_plain_layout_in_training():
 
 @given(samples=st.integers(3681, 9000))
 def test_an_utterance_scores_the_same_alone_and_beside_a_longer_one(model, samples):
-    """Field report 8. The padding is noise here, so a leak would show."""
+    """The padding is noise here, so a leak would show."""
     torch.manual_seed(samples)
     wavs = 0.05 * torch.randn(2, 9000)
     together = model(wavs, torch.tensor([1, samples / 9000]))
@@ -61,7 +61,6 @@ def test_an_utterance_scores_the_same_alone_and_beside_a_longer_one(model, sampl
 
 
 def test_gradients_are_finite_for_speech_silence_and_padding(model, speech):
-    """Field report 9."""
     wavs = torch.from_numpy(speech).repeat(4, 1)
     wavs[1], wavs[2, 4000:12000], wavs[3, 8000:] = 0, 0, 0
     lengths = torch.tensor([1, 1, 1, 0.5])

@@ -88,7 +88,6 @@ def test_the_report_is_one_self_contained_page_that_can_be_drawn_again(mini, tmp
 
 @pytest.mark.parametrize("batch_size", [1, 7])
 def test_reported_figures_hold_for_the_saved_audio_in_any_batch(mini, batch_size):
-    """Field reports 5 and 8."""
     exp, _, results = mini
     system = load_classifier(exp / "train/hat10")
     for attack in ("fgsm", "pgd10", "cw40", "fs40"):
