@@ -102,8 +102,7 @@ def voxceleb() -> Iterator[Line]:
     parts = built("VoxCeleb1", "train_vocoder", "vocoder")
     contest = Contest(parts["vocoder"](), parts["discriminator"]())
     yield Line("training the vocoder", [(8e6, training(contest, audio(1.25, 1), 4.0))], 8)
-    second = attacking(contest.vocoder, audio(1, 1))
-    through = Cost(8.2 * second.seconds, 8.2 * second.megabytes)
+    through = attacking(contest.vocoder, audio(8.2, 1))
     yield Line("stages 6 and 7, the vocoder", [(2 * trials + 2 * 2000 * 40, through)], 8)
     yield Line("the ensemble in stage 7, the vocoder", [(2 * 2000 * (8 * 601 + 500), through)], 1)
     models = [encoder(system) for system in ("opv", "mv")]
