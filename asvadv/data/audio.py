@@ -41,7 +41,12 @@ _STREAMED_WAV_BYTES = 0x7FFF0000  # from here up, a size is the stand-in that so
 
 
 def read_audio(
-    source: PathLike, start: float = 0.0, end: float | None = None, *, allow_pipes: bool = False
+    source: PathLike,
+    start: float = 0.0,
+    end: float | None = None,
+    *,
+    allow_pipes: bool = False,
+    channel: int | None = None,
 ) -> Samples:
     """Decode a file to ``(samples,)`` float32 at 16 kHz, mono, with full scale 1.
 
@@ -56,6 +61,8 @@ def read_audio(
         In seconds; the whole recording by default.
     allow_pipes : bool
         Commands are refused without it, since a data dir may come from anyone.
+    channel : int, optional
+        The one channel to read, counted from 0.
 
     Example
     -------
@@ -74,7 +81,7 @@ def read_audio(
             raise AsvadvError(f"{source}: no such audio file")
     first = round(start * SAMPLE_RATE)
     last = None if end is None else round(min(end, 2 * limits.RECORDING_SECONDS) * SAMPLE_RATE)
-    samples, total = _decode(stream, first, last, str(source))
+    samples, total = _decode(stream, first, last, str(source), channel)
     if not total:
         raise AsvadvError(f"{source}: the recording is empty")
     if first >= total or (last or 0) > total + MOST_OVERSHOOT_SECONDS * SAMPLE_RATE:
@@ -113,7 +120,9 @@ def write_audio(path: PathLike, samples: Samples) -> None:
         wavfile.write(temporary, SAMPLE_RATE, mono.astype(np.float32))
 
 
-def _decode(stream: Path | bytes, first: int, last: int | None, name: str) -> tuple[Samples, int]:
+def _decode(
+    stream: Path | bytes, first: int, last: int | None, name: str, channel: int | None
+) -> tuple[Samples, int]:
     """Samples ``first`` to ``last`` at 16 kHz, and how many the recording has."""
     promised = 0
     try:
@@ -129,13 +138,13 @@ def _decode(stream: Path | bytes, first: int, last: int | None, name: str) -> tu
             if exact and rate == SAMPLE_RATE:
                 file.seek(min(first, promised))
                 wanted = max(0, min(promised, promised if last is None else last) - first)
-                part = _read_mono(file, wanted, name)
+                part = _read_mono(file, wanted, name, channel)
                 if len(part) < wanted:
                     raise soundfile.SoundFileError("fewer samples than the header gives")
                 return part, promised
-            mono = _read_mono(file, file.frames, name)
+            mono = _read_mono(file, file.frames, name, channel)
     except (soundfile.SoundFileError, TypeError):  # TypeError: a .raw file has no header
-        mono, rate = _decode_with_ffmpeg(stream, name)
+        mono, rate = _decode_with_ffmpeg(stream, name, channel)
     if len(mono) < promised:
         raise AsvadvError(f"{name}: truncated: {len(mono)} of {promised} samples can be decoded")
     whole = _resample(mono, rate)
@@ -159,7 +168,7 @@ def _stated_frames(file: soundfile.SoundFile, stream: Path | bytes) -> int:
     return int(_LEAST_DECODED_SHARE * file.frames) if is_tagged else 0
 
 
-def _read_mono(file: soundfile.SoundFile, frames: int, name: str) -> Samples:
+def _read_mono(file: soundfile.SoundFile, frames: int, name: str, channel: int | None) -> Samples:
     """In blocks, so that memory follows what is there, and not what the header says."""
     pieces, count, size = [], 0, max(1, _BLOCK_VALUES // file.channels)
     while count < frames:
@@ -168,8 +177,16 @@ def _read_mono(file: soundfile.SoundFile, frames: int, name: str) -> Samples:
             break
         count += len(block)
         _check_limits(count, file.samplerate, name)
-        pieces.append(block.mean(axis=1))
+        pieces.append(_mono(block, name, channel))
     return np.concatenate([np.zeros(0), *pieces], dtype=np.float32)
+
+
+def _mono(block: Samples, name: str, channel: int | None) -> Samples:
+    if channel is None:
+        return block.mean(axis=1)
+    if not 0 <= channel < block.shape[1]:
+        raise AsvadvError(f"{name}: has {block.shape[1]} channel(s), so no channel {channel}")
+    return block[:, channel]
 
 
 def _refuse_cut_wav(header_log: str, name: str) -> None:
@@ -185,7 +202,9 @@ def _opened(stream: Path | bytes) -> str | io.BytesIO:
     return io.BytesIO(stream) if isinstance(stream, bytes) else str(stream.absolute())
 
 
-def _decode_with_ffmpeg(stream: Path | bytes, name: str) -> tuple[Samples, int]:
+def _decode_with_ffmpeg(
+    stream: Path | bytes, name: str, channel: int | None
+) -> tuple[Samples, int]:
     import av
 
     try:
@@ -204,7 +223,9 @@ def _decode_with_ffmpeg(stream: Path | bytes, name: str) -> tuple[Samples, int]:
             for frame in container.decode(track):
                 count += frame.samples
                 _check_limits(count, track.rate, name)
-                pieces += [each.to_ndarray().mean(axis=0) for each in to_float.resample(frame)]
+                pieces += [
+                    _mono(each.to_ndarray().T, name, channel) for each in to_float.resample(frame)
+                ]
             if "m4a" in container.format.name and count < _LEAST_DECODED_SHARE * stated:
                 raise AsvadvError(f"{name}: truncated: {count} of {stated:.0f} samples are there")
             return np.concatenate([np.zeros(0), *pieces], dtype=np.float32), track.rate

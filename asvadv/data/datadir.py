@@ -27,6 +27,7 @@ class Utterance:
     """One utterance: ``audio`` is a path or a pipe, and times are in seconds.
 
     ``recording``, ``start`` and ``end`` are set for a segment of a longer recording.
+    ``channel`` picks one of its channels, counted from 0; without it they are averaged.
 
     Example
     -------
@@ -42,6 +43,7 @@ class Utterance:
     recording: str | None = None
     start: float = 0.0
     end: float | None = None
+    channel: int | None = None
 
 
 class Trial(NamedTuple):
@@ -104,7 +106,11 @@ class DataDir:
         utterance = self[utterance_id]
         try:
             return read_audio(
-                utterance.audio, utterance.start, utterance.end, allow_pipes=self.allow_pipes
+                utterance.audio,
+                utterance.start,
+                utterance.end,
+                allow_pipes=self.allow_pipes,
+                channel=utterance.channel,
             )
         except AsvadvError as error:
             raise AsvadvError(f"utterance '{utterance_id}': {error}") from error

@@ -117,7 +117,13 @@ class RandomCrops(torch.utils.data.Dataset):
         if spare > 0:
             start = utterance.start + int(self._positions[index] * (spare + 1)) / SAMPLE_RATE
             end = start + self._samples / SAMPLE_RATE
-            samples = read_audio(utterance.audio, start, end, allow_pipes=self._data.allow_pipes)
+            samples = read_audio(
+                utterance.audio,
+                start,
+                end,
+                allow_pipes=self._data.allow_pipes,
+                channel=utterance.channel,
+            )
         else:
             samples = self._data.load_audio(utterance.id)
         return {

@@ -13,10 +13,14 @@ from asvadv.errors import AsvadvError
 
 @dataclass
 class AudioCheck:
-    """Durations of the usable utterances, in seconds, and a sentence on each of the others."""
+    """Durations of the usable utterances, in seconds, and a sentence on each of the others.
+
+    ``warnings`` are sentences on audio that is usable, but may not be what was meant.
+    """
 
     durations: dict[str, float] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
 
 def check_audio(
