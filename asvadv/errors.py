@@ -1,6 +1,7 @@
 """The error that asvadv raises for input it cannot use."""
 
 import difflib
+import re
 from collections.abc import Iterable
 
 
@@ -24,6 +25,20 @@ def some_of(names: Iterable[str], most: int = 3) -> str:
     return (", ".join(listed[:most]) or "none") + rest
 
 
-def first_line(error: Exception) -> str:
+def first_line(error: BaseException) -> str:
     """What another library's error says, in one line."""
     return str(error).strip().partition("\n")[0] or type(error).__name__
+
+
+def cause_of(error: BaseException) -> str:
+    """Another library's error in one line, for those whose first line is only a heading."""
+    text = re.sub(r"\x1b\[\d+m", "", str(error))
+    # torch.load puts advice on loading the file unsafely around the cause.
+    if refused := re.search(
+        r"WeightsUnpickler error:\s*(.+?)(?: was not an allowed|$)", text, re.M
+    ):
+        return f"it holds more than weights, or is damaged ({refused[1]})"
+    lines = [line.strip() for line in text.splitlines() if line.strip(" \t^~")]
+    shown = [line[:300] + " ..." * (len(line) > 300) for line in lines[:6]]
+    rest = f" (and {len(lines) - len(shown)} more lines)" if len(lines) > len(shown) else ""
+    return " ".join(shown) + rest or type(error).__name__

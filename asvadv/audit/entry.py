@@ -19,6 +19,7 @@ from asvadv.audit.sources import load_source
 from asvadv.audit.subject import Reader
 from asvadv.audit.transforms import Transform
 from asvadv.data import DataDir
+from asvadv.devices import disable_tf32, restoring_torch_state, usable_gpus
 from asvadv.errors import AsvadvError, first_line, suggest
 from asvadv.evaluation.ensemble import Ensemble
 from asvadv.files import PathLike, read_json
@@ -80,7 +81,7 @@ def audit(
     budgets, out = levels(eps, snr_db), Path(out)
     for folder in data, dev:
         _check_apart(folder, out)
-    with taken(out), torch.random.fork_rng(range(torch.cuda.device_count())):
+    with taken(out), restoring_torch_state():
         torch.manual_seed(seed)
         source = load_source(model, task, system)
         classes = source.classes if labels is None else labels
@@ -94,6 +95,7 @@ def audit(
         built = subject.build_system(source.model, task, guards, watcher)
         reader = Reader(items, built, place, max_seconds, seed)
         run = Run(task, source, built, reader, QUICK if quick else Ensemble(), seed, progress)
+        disable_tf32()  # only now, since loading a model or a defence may import SpeechBrain
         with frozen(built):
             run.describe(data, guards, watcher, classes is not None)
             if dev is not None:
@@ -133,16 +135,19 @@ def _check_apart(data: PathLike | DataDir | None, out: Path) -> None:
 
 def _place(model: Any, device: str | None) -> torch.device:
     """Where the model computes: where it is, unless ``device`` moves it."""
-    is_module = isinstance(model, nn.Module)
+    owner = getattr(model, "__self__", model)  # of a method, such as SpeechBrain's encode_batch
+    is_module = isinstance(owner, nn.Module)
     if device is None:
-        tensors = [*model.parameters(), *model.buffers()] if is_module else []
+        tensors = [*owner.parameters(), *owner.buffers()] if is_module else []
         return tensors[0].device if tensors else torch.device("cpu")
     if device == "auto":
-        device = "cuda" if is_module and torch.cuda.is_available() else "cpu"
+        device = "cuda" if is_module and usable_gpus() else "cpu"
     try:
         place = torch.empty(0, device=device).device
     except (AssertionError, RuntimeError) as error:
         raise AsvadvError(f"the device '{device}' cannot be used: {first_line(error)}") from error
-    if is_module:
-        model.to(place)
+    for module in owner.to(place).modules() if is_module else ():
+        # SpeechBrain's interfaces send their inputs to a device that ``to`` does not change.
+        if "mods" in module._modules and "device" in vars(module):
+            vars(module).update(device=str(place), device_type=place.type)
     return place

@@ -4,12 +4,12 @@ import importlib
 import importlib.util
 import re
 import sys
-import traceback
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from asvadv.errors import AsvadvError, first_line, suggest
+from asvadv.errors import AsvadvError, suggest
+from asvadv.user_code import blamed_on
 
 _FACTORY = re.compile(r"(?P<where>.+):(?P<name>[^\W\d]\w*)")
 
@@ -21,16 +21,12 @@ def is_factory(text: str) -> bool:
 def call_factory(text: str) -> Any:
     """What the function returns when it is called with no arguments."""
     where, _, name = text.rpartition(":")
-    try:
+    with blamed_on(text):
         module = _import(where)
         if not callable(getattr(module, name, None)):
             own = (key for key, value in vars(module).items() if callable(value))
             raise AsvadvError(f"{where}: has no function '{name}'; {suggest(name, own)}")
         made = getattr(module, name)()
-    except AsvadvError:
-        raise
-    except Exception as error:  # the user's code may raise anything
-        raise AsvadvError(f"{text}: {explained(error)}") from error
     if not callable(made):
         raise AsvadvError(f"{text}: must return a module, not {type(made).__name__}")
     return made
@@ -41,15 +37,6 @@ def source_file(text: str) -> Path | None:
     where = text.rpartition(":")[0]
     path = where if where.endswith(".py") else getattr(sys.modules.get(where), "__file__", None)
     return Path(path) if path else None
-
-
-def explained(error: Exception) -> str:
-    """An error in one line, with the last place in the user's own code."""
-    ours = str(Path(__file__).parents[1])
-    frames = traceback.extract_tb(error.__traceback__)
-    own = [f for f in frames if not re.search(f"^<|-packages|^{re.escape(ours)}", f.filename)]
-    place = f" ({own[-1].filename}:{own[-1].lineno})" if own else ""
-    return f"{type(error).__name__}: {first_line(error)}{place}"
 
 
 def _import(where: str) -> ModuleType:

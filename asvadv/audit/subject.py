@@ -12,7 +12,6 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from asvadv import metrics
-from asvadv.audit.factories import explained
 from asvadv.audit.items import Item, Items
 from asvadv.corpora.sampling import seed_for, spread
 from asvadv.data import SAMPLE_RATE
@@ -21,6 +20,7 @@ from asvadv.defenses.detector import false_alarms
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.targets import ENROLMENT, Cascaded, Guarded, Sample, Target, finite
 from asvadv.evaluation.trust import Doubt
+from asvadv.user_code import blamed_on
 
 _PROBED_ITEMS = 20
 
@@ -68,13 +68,8 @@ class Reader:
 @contextmanager
 def running(key: str) -> Iterator[None]:
     """Run the user's model without gradients; its failure names the sample."""
-    try:
-        with torch.no_grad():
-            yield
-    except AsvadvError:
-        raise
-    except Exception as error:  # the user's code may raise anything
-        raise AsvadvError(f"the model fails on '{key}': {explained(error)}") from error
+    with torch.no_grad(), blamed_on(f"the model fails on '{key}'"):
+        yield
 
 
 def build_system(model: Any, task: str, defenses: Sequence[nn.Module], detector: Any) -> nn.Module:

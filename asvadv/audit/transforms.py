@@ -9,10 +9,11 @@ from torch import Tensor, nn
 
 from asvadv import defenses
 from asvadv.attacks.freeze import frozen
-from asvadv.audit.factories import call_factory, explained, is_factory
+from asvadv.audit.factories import call_factory, is_factory
 from asvadv.data import SAMPLE_RATE
 from asvadv.defenses.straight_through import has_gradient
 from asvadv.errors import AsvadvError, suggest
+from asvadv.user_code import blamed_on
 
 # As the recipes set them.
 _NAMED: dict[str, Callable[[], nn.Module]] = {
@@ -40,7 +41,7 @@ class Transform(nn.Module):
             self.name, made = getattr(given, "__name__", type(given).__name__), given
         if isinstance(made, nn.Module):
             made.to(wavs.device)
-        with frozen(made):
+        with frozen(made), blamed_on(f"the transform '{self.name}' fails"):
             self._check(made, wavs)
             self.bypassed = not has_gradient(made, wavs)
         self.transform = defenses.StraightThrough(made) if self.bypassed else made
@@ -50,10 +51,7 @@ class Transform(nn.Module):
 
     @torch.no_grad()
     def _check(self, transform: Any, wavs: Tensor) -> None:
-        try:
-            made = transform(wavs.clone())
-        except Exception as error:  # the user's code may raise anything
-            raise AsvadvError(f"the transform '{self.name}' fails: {explained(error)}") from error
+        made = transform(wavs.clone())
         if not isinstance(made, Tensor) or made.shape != wavs.shape:
             raise AsvadvError(f"the transform '{self.name}' must keep the shape (batch, samples)")
 

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from asvadv.user_code import input_gradients
+
 
 class StraightThrough(nn.Module):
     """``transform``'s values with the gradient of ``surrogate``, or of the identity (BPDA).
@@ -38,13 +40,7 @@ class StraightThrough(nn.Module):
         return values + (stand_in - stand_in.detach())
 
 
-@torch.enable_grad()
 def has_gradient(transform: Callable[[Tensor], Tensor], wavs: Tensor) -> bool:
     """Whether any gradient passes through a transform, or else it needs ``StraightThrough``."""
-    with torch.no_grad():
-        transform(wavs.clone())
-    leaf = wavs.detach().requires_grad_()
-    try:
-        return bool(torch.autograd.grad(transform(leaf.clone()).square().sum(), leaf)[0].any())
-    except RuntimeError:  # it ran without gradients, so they are the cause
-        return False
+    [gradient] = input_gradients(lambda leaf: transform(leaf.clone()).square(), [wavs])
+    return gradient is not None and bool(gradient.any())

@@ -13,6 +13,7 @@ from asvadv.attacks.freeze import frozen
 from asvadv.corpora.sampling import seed_for
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.targets import Escape, Inputs, Sample, Target, finite
+from asvadv.user_code import blamed_on, input_gradients
 
 ONE_STEP, BLACK_BOX = "fgsm", "black_box"
 # What can be wrong with a sample's gradient.
@@ -100,7 +101,7 @@ class Ensemble:
         classes = target.logits(batch[0].clean).shape[1]
         rivals: dict[str, list[int]] = {}
         unscored = {each.sample.key for each in batch if target.scored}
-        with frozen(target.model):
+        with frozen(target.model), blamed_on(f"the model fails on '{batch[0].sample.key}'"):
             for each in batch:
                 each.fault = each.fault or _gradient_fault(target, each.sample, limit)
             for number, (name, attack) in enumerate(self._attacks(target, classes)):
@@ -198,16 +199,16 @@ def _with_leaves(inputs: Inputs, limit: Limit) -> tuple[Inputs, list[Tensor]]:
     return {**inputs, **leaves}, list(leaves.values())
 
 
-@torch.enable_grad()
 def _gradient_fault(target: Target, sample: Sample, limit: Limit) -> str | None:
-    inputs, leaves = _with_leaves(sample.inputs, limit)
-    try:
-        outputs = target.model(inputs)
-        lead = Escape(target)(outputs, Goal(torch.tensor([sample.label], device=outputs.device)))
-        found = torch.autograd.grad(lead.sum(), leaves)
-    except torch.OutOfMemoryError:
-        raise
-    except (RuntimeError, AsvadvError):  # it ran without gradients, so they are the cause
+    def lead(*leaves: Tensor) -> Tensor:
+        outputs = target.model(
+            {**sample.inputs, **dict(zip(limit.modalities, leaves, strict=True))}
+        )
+        return Escape(target)(outputs, Goal(torch.tensor([sample.label], device=outputs.device)))
+
+    gradients = input_gradients(lead, [sample.inputs[name] for name in limit.modalities])
+    found = [gradient for gradient in gradients if gradient is not None]
+    if len(found) < len(gradients):
         return MISSING
     if not all(gradient.isfinite().all() for gradient in found):
         return NOT_FINITE

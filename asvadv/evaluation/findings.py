@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+import torch
+
 from asvadv.evaluation.ensemble import Ensemble, Limit, Standing
 from asvadv.evaluation.targets import Inputs, Sample, Target
 
@@ -46,10 +48,13 @@ def attacked(
     target: Target, ensemble: Ensemble, samples: Iterable[Sample], limits: Sequence[Limit]
 ) -> Iterator[list[tuple[Finding, Inputs]]]:
     """Batch by batch, each finding with its inputs. What falls stays fallen at larger budgets."""
-    for samples_alike in _batches(samples, target.alone):
+    for samples_alike in _batches(samples):
         batch, found = [Standing.of(target, sample) for sample in samples_alike], []
+        clean = torch.cat([each.clean for each in batch])
+        together = len(batch) == 1 or target.takes_together(samples_alike, clean)
         for limit in sorted(limits):
-            ensemble.attack(target, batch, limit)
+            for part in [batch] if together else [[each] for each in batch]:
+                ensemble.attack(target, part, limit)
             found += [(_finding(target, each, limit), each.inputs) for each in batch]
         yield found
 
@@ -60,13 +65,13 @@ def findings(
     return [each for batch in attacked(target, ensemble, samples, limits) for each, _ in batch]
 
 
-def _batches(samples: Iterable[Sample], alone: bool) -> Iterator[list[Sample]]:
+def _batches(samples: Iterable[Sample]) -> Iterator[list[Sample]]:
     """Neighbours of one shape go together, so that nothing is ever padded."""
     batch: list[Sample] = []
     for sample in samples:
         values = list(sample.inputs.values())
         most = _MOST_VALUES_ON_CPU if values[0].device.type == "cpu" else _MOST_VALUES
-        full = alone or (len(batch) + 1) * max(each.numel() for each in values) > most
+        full = (len(batch) + 1) * max(each.numel() for each in values) > most
         if batch and (full or _shapes(sample) != _shapes(batch[0])):
             yield batch
             batch = []

@@ -42,7 +42,7 @@ class Target:
 
     ``accepts`` says that class 1 is acceptance, and class 0 refusal. If ``scored``, attacks push on
     past the decision, since an EER is wanted. ``scale`` is a typical lead of one logit over
-    another. ``alone`` says that the model takes no batches.
+    another.
     """
 
     model: nn.Module
@@ -50,7 +50,6 @@ class Target:
     accepts: bool = False
     scored: bool = False
     random: bool = False
-    alone: bool = False
     scale: float = 1.0
     seed: int = 0
     bounds: Mapping[str, Sequence[float]] = field(default_factory=lambda: BOUNDS)
@@ -69,7 +68,7 @@ class Target:
 
     @torch.no_grad()
     def probed(self, samples: Iterable[Sample]) -> "Target":
-        """With ``scale``, ``random`` and ``alone`` as a few samples show them."""
+        """With ``scale`` and ``random`` as a few samples show them."""
         torch.manual_seed(self.seed)
         leads, spread = [], 0.0
         with frozen(self.model):
@@ -79,13 +78,18 @@ class Target:
                 leads.append(self.logits(draws)[0].topk(2).values.diff().abs())
             scale = float(torch.cat(leads).median()) or 1.0
             random = spread > _LEAST_RANDOM_SHARE * scale
-            try:
-                pair = {name: torch.cat([x, 2 * x]) for name, x in sample.inputs.items()}
-                shift = (self.logits(self.model(pair))[0] - self.logits(draws)[0]).abs().max()
-            except Exception:  # a user's model may refuse a batch in any way
-                return replace(self, scale=scale, random=random, alone=True)
-        alone = not random and bool(shift > _LEAST_RANDOM_SHARE * scale)
-        return replace(self, scale=scale, random=random, alone=alone)
+        return replace(self, scale=scale, random=random)
+
+    @torch.no_grad()
+    def takes_together(self, samples: Sequence[Sample], alone: Tensor) -> bool:
+        """Whether each row of the samples' batch is what that sample gives ``alone``."""
+        inputs = {key: torch.cat([s.inputs[key] for s in samples]) for key in samples[0].inputs}
+        try:
+            with frozen(self.model):
+                shift = (self.logits(self.model(inputs)) - self.logits(alone)).abs().max()
+        except Exception:  # a model may refuse a batch in any way; alone, its errors are shown
+            return False
+        return self.random or bool(shift <= _LEAST_RANDOM_SHARE * self.scale)
 
 
 @dataclass
@@ -137,11 +141,17 @@ class Guarded(nn.Module):
         """The model's own outputs. It gets a copy, which it may change in place."""
         wavs = wavs.clone() if self.defense is None else self.defense(wavs.clone())
         whole = {self._length_argument: wavs.new_ones(len(wavs))} if self._length_argument else {}
-        return self.model(wavs, **whole)
+        outputs = self.model(wavs, **whole)
+        # SpeechBrain's encode_batch answers on the model's device, wherever the input is.
+        return outputs.to(wavs.device) if isinstance(outputs, Tensor) else outputs
 
     def logits(self, wavs: Tensor, enrolment: Tensor | None) -> Tensor:
         outputs = self.raw(wavs)
         if enrolment is not None:
+            if len(outputs) != len(wavs):  # one row would be broadcast to all the trials
+                raise AsvadvError(
+                    f"the model gave {len(outputs)} embeddings for {len(wavs)} inputs"
+                )
             outputs = torch.cosine_similarity(outputs.flatten(1), enrolment)
         logits = as_logits(outputs, len(wavs))
         if self.gives_probabilities:

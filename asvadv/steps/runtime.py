@@ -6,6 +6,7 @@ from datetime import timedelta
 import torch
 import torch.distributed as dist
 
+from asvadv.devices import usable_gpus
 from asvadv.errors import AsvadvError
 from asvadv.experiment.job import Job
 
@@ -19,7 +20,7 @@ def choose_device(job: Job) -> str:
     wanted = job.options.gpus
     if not wanted:
         return "cpu"
-    seen = torch.cuda.device_count()
+    seen = usable_gpus()
     if seen < (wanted if job.options.distributed else 1):
         raise AsvadvError(f"--ngpu {wanted} is given, but torch sees {seen} GPU(s)")
     return f"cuda:{job.options.place % min(wanted, seen)}"
