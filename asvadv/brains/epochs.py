@@ -1,5 +1,6 @@
 """What the recipes' Brains share: epochs that are seeded, scheduled, saved and logged."""
 
+import random
 import time
 from collections.abc import Callable
 
@@ -48,7 +49,10 @@ class EpochBrain(DistributedBrain):
             for name, value in (self.hparams.start_epoch(epoch) or {}).items():
                 setattr(self.hparams, name, value)
             entropy = [self.hparams.seed, epoch, getattr(self, "rank", 0)]
-            torch.manual_seed(int(np.random.SeedSequence(entropy).generate_state(1)[0]))
+            seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
+            # SpeechBrain's augmenters, and users' models, draw from the other two as well.
+            for set_seed in torch.manual_seed, random.seed, np.random.seed:
+                set_seed(seed)
 
     def on_stage_end(self, stage: Stage, stage_loss: float, epoch: int | None = None) -> None:
         if stage != Stage.TRAIN:
@@ -68,7 +72,7 @@ class EpochBrain(DistributedBrain):
         if isinstance(counter, EpochCounterWithStopper):
             counter.update_metric(stage_loss)
         # SpeechBrain clears these after this hook; saved, they would leak into the next epoch.
-        steps, self.step, self.avg_train_loss = self.step, 0, 0.0
+        steps, self.step, self.avg_train_loss = self.step // self.grad_accumulation_factor, 0, 0.0
         self.checkpointer.save_and_keep_only(
             meta={"epoch": epoch, "loss": stage_loss}, importance_keys=[]
         )

@@ -34,12 +34,13 @@ def train_countermeasures(
     max_grad_norm: float,
     runs: int,
     seed: int,
+    grad_accumulation_factor: int = 1,
 ) -> None:
     """Train ``model()`` so many times, on random excerpts with both classes equally often.
 
     ``synchrony_weight`` adds the synchrony loss of an ``LSTMFusion``.
     """
-    check_schedule(epochs, batch_size, seed)
+    check_schedule(epochs, batch_size, seed, grad_accumulation_factor)
     if runs < 1 or seconds <= 0 or isinstance(model, nn.Module):
         raise AsvadvError("runs must be 1 or more, seconds above 0, and the model a !name:")
     for run in range(1, runs + 1):
@@ -67,6 +68,7 @@ def train_countermeasures(
             batch_size=batch_size,
             precision=precision,
             max_grad_norm=max_grad_norm,
+            grad_accumulation_factor=grad_accumulation_factor,
             brain_class=SynchronyBrain if synchronous else ClassifierBrain,
             subfolder=f"run{run}",
         )

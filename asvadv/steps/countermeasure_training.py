@@ -39,6 +39,7 @@ def train_countermeasure(
     ramp_epochs: int = 0,
     patience: int | None = None,
     tolerance: float = 0.0,
+    grad_accumulation_factor: int = 1,
 ) -> None:
     """Train ``model(n_classes=2)`` on balanced batches, from ``start_from``'s weights if named.
 
@@ -46,7 +47,7 @@ def train_countermeasure(
     them, training has converged, and stops, once ``patience`` epochs in a row have not
     lowered the best training loss by the share ``tolerance``.
     """
-    check_schedule(epochs, batch_size, seed)
+    check_schedule(epochs, batch_size, seed, grad_accumulation_factor)
     if not 0 <= ramp_epochs < epochs:
         raise AsvadvError(f"ramp_epochs ({ramp_epochs}) must be 0 or more, and below {epochs}")
     data = prepared(job, "train")
@@ -82,6 +83,7 @@ def train_countermeasure(
         batch_size=batch_size,
         precision=precision,
         max_grad_norm=max_grad_norm,
+        grad_accumulation_factor=grad_accumulation_factor,
     )
     if counter.current < epochs:
         job.say(f"converged after {counter.current} of {epochs} epochs")

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import torch
-from speechbrain.processing.features import InputNormalization
 from speechbrain.utils.epoch_loop import EpochCounter
 from torch import nn
 
@@ -41,6 +40,7 @@ def train_encoder(
     precision: str,
     max_grad_norm: float,
     seed: int,
+    grad_accumulation_factor: int = 1,
 ) -> None:
     """Train ``encoder()`` to tell the training speakers apart, by ``loss`` on their cosines.
 
@@ -55,10 +55,7 @@ def train_encoder(
         write_text(job.folder / "sources.txt", "\n".join(job.record.watched.values()))
         job.say("no epochs: the encoder is used as it comes")
         return
-    check_schedule(epochs, batch_size, seed)
-    modules = network.modules()
-    if any(isinstance(m, InputNormalization) and m.norm_type == "global" for m in modules):
-        raise AsvadvError("a global InputNormalization is not saved with the weights: use sentence")
+    check_schedule(epochs, batch_size, seed, grad_accumulation_factor)
     crops: SpeedCrops | SpeakerExcerpts
     if isinstance(network, AudioVisualEncoder):
         if list(speeds) != [1.0]:
@@ -92,6 +89,7 @@ def train_encoder(
         batch_size=batch_size,
         precision=precision,
         max_grad_norm=max_grad_norm,
+        grad_accumulation_factor=grad_accumulation_factor,
     )
 
 

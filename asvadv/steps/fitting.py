@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from speechbrain.dataio.batch import PaddedBatch
+from speechbrain.processing.features import InputNormalization
 from speechbrain.utils.epoch_loop import EpochCounter
 from torch import nn
 
@@ -18,9 +19,11 @@ from asvadv.experiment.job import Job, job_settings
 from asvadv.steps.runtime import choose_device, join_processes
 
 
-def check_schedule(epochs: int, batch_size: int, seed: int) -> None:
+def check_schedule(epochs: int, batch_size: int, seed: int, accumulation: int = 1) -> None:
     if epochs < 1 or batch_size < 2 or seed < 0:
         raise AsvadvError("epochs must be 1 or more, batch_size 2 or more, and seed 0 or more")
+    if accumulation < 1:
+        raise AsvadvError(f"grad_accumulation_factor must be 1 or more, not {accumulation}")
 
 
 def fit(
@@ -34,10 +37,17 @@ def fit(
     batch_size: int,
     precision: str,
     max_grad_norm: float,
+    grad_accumulation_factor: int = 1,
     brain_class: type[EpochBrain] = ClassifierBrain,
     subfolder: str = "",
 ) -> None:
-    """Train with the Brain's ``hparams``, going on from the last checkpoint in the job's folder."""
+    """Train with the Brain's ``hparams``, going on from the last checkpoint in the job's folder.
+
+    The optimiser steps once for every ``grad_accumulation_factor`` batches.
+    """
+    parts = network.modules()
+    if any(isinstance(m, InputNormalization) and m.norm_type == "global" for m in parts):
+        raise AsvadvError("a global InputNormalization is not saved with the weights: use sentence")
     device = choose_device(job)
     if precision not in ("fp32", "bf16", *(["fp16"] if device != "cpu" else [])):
         raise AsvadvError(f"precision must be fp32, bf16 or, on a GPU, fp16; not {precision!r}")
@@ -48,6 +58,7 @@ def fit(
         "device": device,
         "precision": precision,
         "max_grad_norm": max_grad_norm,
+        "grad_accumulation_factor": grad_accumulation_factor,
         "noprogressbar": not job.options.progress,
     }
     saved = {"model": network, "counter": counter}
@@ -56,9 +67,10 @@ def fit(
     modules = {"model": brain_class.trainee(network)}
     brain = brain_class(modules, optimizer, settings, run_opts, checkpointer)
     brain.log = job.say
+    batches = own_batches(len(examples), batch_size, rank, processes, grad_accumulation_factor)
     loader = torch.utils.data.DataLoader(
         examples,
-        batch_sampler=own_batches(len(examples), batch_size, rank, processes),
+        batch_sampler=batches,
         collate_fn=PaddedBatch,
         # On a CPU the cores are better spent on the model.
         num_workers=0 if device == "cpu" else job.options.workers,
@@ -66,17 +78,26 @@ def fit(
     brain.fit(counter, loader)
 
 
-def own_batches(examples: int, batch_size: int, rank: int, processes: int) -> list[list[int]]:
+def own_batches(
+    examples: int, batch_size: int, rank: int, processes: int, accumulation: int = 1
+) -> list[list[int]]:
     """One process's run of each whole batch, so that an epoch is the same for any count of them.
 
     SpeechBrain deals examples out in turn, which would give a process one class of a balanced set.
+    An epoch holds whole steps of ``accumulation`` batches, so that no gradient is left unused.
     """
-    each = min(batch_size, examples) // processes
+    if examples < 2 * accumulation and accumulation > 1:
+        raise AsvadvError(
+            f"an epoch of {examples} examples is too short for a step of {accumulation} batches: "
+            "lower grad_accumulation_factor"
+        )
+    each = min(batch_size, examples // accumulation) // processes
     if processes > 1 and (batch_size % processes or not each):
         raise AsvadvError(
             f"batch_size {batch_size} must give each of the {processes} processes an equal share"
         )
-    starts = range(rank * each, examples // (each * processes) * each * processes, each * processes)
+    in_step = each * processes * accumulation
+    starts = range(rank * each, examples // in_step * in_step, each * processes)
     return [list(range(start, start + each)) for start in starts]
 
 

@@ -38,13 +38,14 @@ def train_classifier(
     precision: str,
     max_grad_norm: float,
     seed: int,
+    grad_accumulation_factor: int = 1,
 ) -> None:
     """Train ``model(n_classes=...)`` on random crops, going on from the last checkpoint.
 
     Short crops teach as much for less, but a model that never sees long ones is easily
     fooled on whole utterances. So the first ``short_crop_epochs`` may use short ones.
     """
-    check_schedule(epochs, batch_size, seed)
+    check_schedule(epochs, batch_size, seed, grad_accumulation_factor)
     if adversary is not None and clean_epochs >= epochs:
         raise AsvadvError(
             f"clean_epochs ({clean_epochs}) leaves none of the {epochs} epochs to the adversary"
@@ -79,6 +80,7 @@ def train_classifier(
         batch_size=batch_size,
         precision=precision,
         max_grad_norm=max_grad_norm,
+        grad_accumulation_factor=grad_accumulation_factor,
     )
 
 

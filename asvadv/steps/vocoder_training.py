@@ -42,13 +42,14 @@ def train_vocoder(
     batch_size: int,
     max_grad_norm: float,
     seed: int,
+    grad_accumulation_factor: int = 1,
 ) -> None:
     """Train on genuine speech, and leave the generator under ``public`` in the public layout.
 
     The discriminator joins after ``stft_only_epochs``. The STFT loss on development
     speakers is reported, before and after.
     """
-    check_schedule(epochs, batch_size, seed)
+    check_schedule(epochs, batch_size, seed, grad_accumulation_factor)
     held_out = prepared(job, "dev")
     warnings: list[str] = []
     data = (
@@ -60,7 +61,8 @@ def train_vocoder(
         mels = torch.cat([network.log_mels(w)[0] for w in _some(data, _STATISTICS_UTTERANCES)], 1)
         network.mean[:], network.scale[:] = mels.mean(1), mels.std(1).clamp_min(1e-3)
     before = _held_out_loss(network, held_out)
-    crops = RandomCrops(data, crop_seconds, steps_per_epoch * batch_size, seed)
+    per_epoch = steps_per_epoch * batch_size * grad_accumulation_factor
+    crops = RandomCrops(data, crop_seconds, per_epoch, seed)
 
     def start_epoch(epoch: int) -> dict[str, float]:
         crops.set_epoch(epoch)
@@ -76,6 +78,7 @@ def train_vocoder(
         batch_size=batch_size,
         precision="fp32",
         max_grad_norm=max_grad_norm,
+        grad_accumulation_factor=grad_accumulation_factor,
         brain_class=VocoderBrain,
     )
     steps, after = epochs * steps_per_epoch, _held_out_loss(network, held_out)
