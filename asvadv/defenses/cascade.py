@@ -13,7 +13,7 @@ from asvadv.data import read_audio, read_crops
 from asvadv.data.excerpts import as_video
 from asvadv.data.video import frames_in
 from asvadv.defenses.screen import Screen
-from asvadv.errors import AsvadvError, first_line, some_of
+from asvadv.errors import AsvadvError, cause_of, some_of
 from asvadv.files import PathLike, read_json, read_text, replacing, write_json, write_text
 from asvadv.models.clips import Clip, inputs_for, with_mouths
 from asvadv.models.verifier import Verifier
@@ -172,7 +172,7 @@ class Cascade(nn.Module):
             parts = load_hyperpyyaml(text)
             modules = parts["encoder"](), parts["countermeasure"](), parts["squeezers"]
         except Exception as error:  # YAML, and the code that it names, raise many kinds
-            cause = first_line(error)
+            cause = cause_of(error)
             raise AsvadvError(f"{folder / _ARCHITECTURE}: cannot be built: {cause}") from error
         cascade = cls(*modules, *settings)
         load_weights(cascade, folder / _WEIGHTS)

@@ -11,7 +11,7 @@ import torch
 from ruamel.yaml import YAML, YAMLError
 from torch import Tensor
 
-from asvadv.errors import AsvadvError, first_line
+from asvadv.errors import AsvadvError, cause_of
 from asvadv.files import read_text, replacing, write_text
 from asvadv.models.parallel_wavegan import WaveGenerator
 
@@ -71,7 +71,7 @@ def read_weights(checkpoint: Path) -> tuple[dict[str, Tensor], Tensor]:
         weights = dict(torch.load(checkpoint, "cpu", weights_only=True)["model"]["generator"])
     except Exception as error:  # torch raises many kinds for a damaged file
         raise AsvadvError(
-            f"{checkpoint}: holds no ['model']['generator'] that loads safely: {first_line(error)}"
+            f"{checkpoint}: holds no ['model']['generator'] that loads safely: {cause_of(error)}"
         ) from error
     if "mean" in weights and "scale" in weights:
         return weights, torch.stack([weights.pop("mean"), weights.pop("scale")])
@@ -111,4 +111,4 @@ def _read_statistics(folder: Path) -> np.ndarray:
         with h5py.File(path, "r") as file:
             return np.stack([file["mean"][()], file["scale"][()]]).reshape(2, -1)
     except (EOFError, KeyError, OSError, ValueError) as error:
-        raise AsvadvError(f"{path}: holds no mean and scale: {first_line(error)}") from error
+        raise AsvadvError(f"{path}: holds no mean and scale: {cause_of(error)}") from error

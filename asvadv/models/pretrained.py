@@ -5,13 +5,19 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from asvadv.errors import AsvadvError, first_line
+from torch import Tensor, nn
+
+from asvadv.errors import AsvadvError, cause_of
 
 _HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 
 
 def load_pretrained(source: str | None, needed: Sequence[str]) -> Any:
-    """The hparams of a folder or hub id, with the weights loaded into their modules."""
+    """The hparams of a folder or hub id, with the weights loaded into their modules.
+
+    A ``needed`` name is looked up as SpeechBrain does, under ``modules`` first. Whoever needs
+    ``compute_features`` also gets their normaliser as ``mean_var_norm``, which may be None.
+    """
     from speechbrain.inference.interfaces import Pretrained  # slow to import
 
     if not source:
@@ -25,7 +31,42 @@ def load_pretrained(source: str | None, needed: Sequence[str]) -> Any:
     try:
         loaded = Pretrained.from_hparams(source, run_opts={"device": "cpu"}, freeze_params=False)
     except Exception as error:  # the hub, YAML and torch raise many kinds
-        raise AsvadvError(f"{source}: cannot be loaded: {first_line(error)}") from error
-    if missing := [name for name in ("pretrainer", *needed) if not hasattr(loaded.hparams, name)]:
+        raise AsvadvError(f"{source}: cannot be loaded: {cause_of(error)}") from error
+    parts = vars(loaded.hparams) | dict(loaded.mods)
+    if missing := [name for name in ("pretrainer", *needed) if name not in parts]:
         raise AsvadvError(f"{source}: its hyperparams.yaml has no '{missing[0]}'")
+    vars(loaded.hparams).update({name: parts[name] for name in needed})
+    if "compute_features" in needed:
+        loaded.hparams.mean_var_norm = _normalizer(parts, source)
+    register_statistics(loaded)
     return loaded.hparams
+
+
+def register_statistics(model: nn.Module) -> None:
+    """Make the statistics of SpeechBrain's normalisers move with the model that holds them.
+
+    They are plain attributes, which a parent's ``to`` passes by. The state dict stays the same.
+    """
+    for module in model.modules():
+        for name in "glob_mean", "glob_std":
+            if isinstance(vars(module).get(name), Tensor):
+                module.register_buffer(name, vars(module).pop(name), persistent=False)
+
+
+def _normalizer(parts: dict[str, Any], source: str) -> nn.Module | None:
+    from speechbrain.processing.features import InputNormalization
+
+    if "mean_var_norm" in parts:
+        return parts["mean_var_norm"]
+    used = nn.ModuleList(
+        part
+        for name in ("compute_features", "embedding_model", "classifier", "mean_var_norm_emb")
+        if isinstance(part := parts.get(name), nn.Module)
+    )
+    for name, part in parts.items():
+        if isinstance(part, InputNormalization) and part not in used.modules():
+            raise AsvadvError(
+                f"{source}: its hyperparams.yaml does not say what '{name}' normalises: list it "
+                "under 'modules' as mean_var_norm (features) or mean_var_norm_emb (embeddings)"
+            )
+    return None

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from asvadv.models.pretrained import load_pretrained
+from asvadv.models.pretrained import load_pretrained, register_statistics
 from asvadv.padding import each_alone
 
 
@@ -31,13 +31,13 @@ class SpeechBrainEncoder(nn.Module):
         self.compute_features = compute_features
         self.embedding_model = embedding_model
         self.mean_var_norm = mean_var_norm
+        register_statistics(self)
 
     @classmethod
     def load(cls, source: str) -> "SpeechBrainEncoder":
         """A pretrained encoder from a folder or a hub id. Its ``hyperparams.yaml`` is code."""
-        settings = load_pretrained(source, ["compute_features", "embedding_model"])
-        normalizer = getattr(settings, "mean_var_norm", None)
-        return cls(settings.compute_features, settings.embedding_model, normalizer).eval()
+        parts = load_pretrained(source, ["compute_features", "embedding_model"])
+        return cls(parts.compute_features, parts.embedding_model, parts.mean_var_norm).eval()
 
     def forward(self, wavs: Tensor, lengths: Tensor | None = None) -> Tensor:
         return torch.cat(each_alone(self._embed, wavs, lengths))

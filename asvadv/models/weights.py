@@ -5,7 +5,7 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from asvadv.errors import AsvadvError, first_line
+from asvadv.errors import AsvadvError, cause_of
 
 
 def load_weights(model: nn.Module, weights: Path, prefix: str = "") -> None:
@@ -15,4 +15,4 @@ def load_weights(model: nn.Module, weights: Path, prefix: str = "") -> None:
         part = {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}
         model.load_state_dict(part)
     except Exception as error:  # torch raises many kinds for a damaged file
-        raise AsvadvError(f"{weights}: cannot be loaded: {first_line(error)}") from error
+        raise AsvadvError(f"{weights}: cannot be loaded: {cause_of(error)}") from error

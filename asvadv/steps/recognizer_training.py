@@ -15,7 +15,7 @@ from asvadv.brains.recognizer import CTCBrain
 from asvadv.corpora import librispeech
 from asvadv.corpora.sampling import spread
 from asvadv.data import DataDir
-from asvadv.errors import AsvadvError, first_line
+from asvadv.errors import AsvadvError, cause_of
 from asvadv.experiment.job import Job, job_settings
 from asvadv.files import replacing
 from asvadv.models.recognizers import BLANK, CTCRecognizer
@@ -41,12 +41,13 @@ def train_recognizer(
     batch_size: int,
     max_grad_norm: float,
     seed: int,
+    grad_accumulation_factor: int = 1,
 ) -> None:
     """Train SentencePiece and ``network(n_tokens=...)`` on the LibriSpeech under ``root``.
 
     With no ``root`` it takes the synthetic corpus's transcribed voices, if that is in use.
     """
-    check_schedule(epochs, batch_size, seed)
+    check_schedule(epochs, batch_size, seed, grad_accumulation_factor)
     if root:
         folder = Path(root).absolute()
         job.watch(folder)
@@ -61,15 +62,16 @@ def train_recognizer(
         job, [spread([u for u in found if u.id in texts], max_utterances)], 0
     )
     data = DataDir(u for u in checked if (u.duration or 0) <= max_seconds)
-    if len(data) < batch_size:
+    in_step = batch_size * grad_accumulation_factor
+    if len(data) < in_step:
         raise AsvadvError(
             f"{folder}: has {len(data)} transcribed utterances of {max_seconds:g} s or less, "
-            f"and a batch takes {batch_size}"
+            f"and a step takes {in_step}"
         )
     tokenizer = _train_tokenizer([texts[u.id] for u in data], n_tokens)
     with replacing(job.folder / _TOKENIZER_FILE) as temporary:
         temporary.write_bytes(tokenizer.serialized_model_proto())
-    examples = _Transcribed(data, {u.id: tokenizer.encode(texts[u.id]) for u in data}, batch_size)
+    examples = _Transcribed(data, {u.id: tokenizer.encode(texts[u.id]) for u in data}, in_step)
     torch.manual_seed(seed)
     fit(
         job,
@@ -81,6 +83,7 @@ def train_recognizer(
         batch_size=batch_size,
         precision="fp32",
         max_grad_norm=max_grad_norm,
+        grad_accumulation_factor=grad_accumulation_factor,
         brain_class=CTCBrain,
     )
 
@@ -114,7 +117,7 @@ def _train_tokenizer(texts: Sequence[str], n_tokens: int) -> sentencepiece.Sente
             minloglevel=2,
         )
     except (RuntimeError, ValueError) as error:
-        raise AsvadvError(f"n_tokens {n_tokens} does not suit: {first_line(error)}") from error
+        raise AsvadvError(f"n_tokens {n_tokens} does not suit: {cause_of(error)}") from error
     return sentencepiece.SentencePieceProcessor(model_proto=model.getvalue())
 
 
