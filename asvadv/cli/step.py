@@ -115,7 +115,8 @@ def _take_part(experiment: Experiment, names: Sequence[str], arguments: argparse
     if arguments.open:
         records = [experiment.open(name) for name in names]
         if all(record.finished for record in records):
-            print("\n".join(f"{name}: already done" for name in names))
+            for name in names:
+                experiment.say_done(name)
             return REFUSED
     elif arguments.parts:
         for turn, name in enumerate(names):  # systems with few parts go to different jobs

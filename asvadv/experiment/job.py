@@ -1,7 +1,5 @@
 """What a step's function gets: its folder, its inputs, and a way to share out its work."""
 
-import hashlib
-import json
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,9 +10,9 @@ from tqdm import tqdm
 
 from asvadv import __version__
 from asvadv.errors import AsvadvError
-from asvadv.experiment.parts import Parts
+from asvadv.experiment.parts import Parts, digest_of, outline
 from asvadv.experiment.record import RECORD_FILE, SETTINGS_FILE, Record, digest_folder
-from asvadv.experiment.settings import Section
+from asvadv.experiment.settings import Section, Settings
 
 _Task = TypeVar("_Task")
 
@@ -47,6 +45,7 @@ class ShareDone(Exception):
 
 class _Experiment(Protocol):
     options: Options
+    settings: Settings
 
     def why_unusable(self, name: str) -> str | None: ...
 
@@ -122,8 +121,7 @@ class Job:
         Call it once, after asking for the inputs and before writing anything else. A task's
         result must not depend on the tasks that ran before it.
         """
-        made_from = json.dumps([__version__, len(tasks), self.record.settings, self._asked])
-        parts = Parts(self.folder, hashlib.sha256(made_from.encode()).hexdigest())
+        parts = self._parts(tasks)
         first, every = self._share or (0, 1)
         left = [number for number in range(first, len(tasks), every) if not parts.has(number)]
         for number in tqdm(left, desc=self.name, leave=False, disable=not self.options.progress):
@@ -139,6 +137,16 @@ class Job:
     def say(self, message: str) -> None:
         if self._leads:
             print(f"{self.name}: {message}")
+
+    def _parts(self, tasks: Sequence[Any]) -> Parts:
+        """Those of another ``test_batch_size`` count too, if it cut the work in the same way."""
+        settings, sizes = self.record.settings, self._experiment.settings.test_batch_sizes
+        key = digest_of([__version__, len(tasks), settings, self._asked])
+        if sizes & settings.keys() and (cut := outline(tasks)):
+            others = {name: value for name, value in settings.items() if name not in sizes}
+            alias = digest_of([__version__, cut, others, self._asked])
+            return Parts.known_as(self.folder, alias, key)
+        return Parts(self.folder, key)
 
     def _note(self, table: dict[str, Any], key: str, value: Any) -> None:
         self._asked[key] = value

@@ -1,13 +1,15 @@
 """A job's work in parts, each kept as soon as it is done, by whichever process did it."""
 
+import hashlib
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
+from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
 from asvadv.corpora.sampling import batched
-from asvadv.files import replacing
+from asvadv.files import replacing, write_text
 
 PARTS_FOLDER = ".parts"
 _MOST_PARTS = 200
@@ -20,12 +22,36 @@ def in_parts(items: Sequence[_Item], unit: int = 1) -> list[Sequence[_Item]]:
     return batched(items, unit * max(1, math.ceil(units / _MOST_PARTS)))
 
 
+def digest_of(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value).encode()).hexdigest()
+
+
+def outline(tasks: Sequence[Any]) -> str | None:
+    """A text that tells two ways to cut the same work apart; None if a task is of no known kind."""
+
+    def plain(value: Any) -> Any:
+        return vars(value) if is_dataclass(value) and not isinstance(value, Sized) else len(value)
+
+    try:
+        return json.dumps(list(tasks), default=plain)
+    except (TypeError, ValueError):
+        return None
+
+
 class Parts:
     """Results by number. One counts only under the ``key`` that it was written with."""
 
     def __init__(self, job_folder: Path, key: str) -> None:
         self._folder = job_folder / PARTS_FOLDER
         self._first_line = f"{key}\n"
+
+    @classmethod
+    def known_as(cls, job_folder: Path, alias: str, key: str) -> "Parts":
+        """Under the first key that came with this ``alias``."""
+        path = job_folder / PARTS_FOLDER / f".{alias}"
+        if not path.exists():
+            write_text(path, key)
+        return cls(job_folder, path.read_text(encoding="utf-8"))
 
     def has(self, number: int) -> bool:
         try:

@@ -27,12 +27,12 @@ class Experiment:
     def run(self, name: str, *, always: bool = False) -> None:
         """Call the step's function with a ``Job``, unless its result is there and current."""
         if not always and self._is_done(name):
-            print(f"{name}: already done")
+            self.say_done(name)
             return
         step = self._step(name)
         record = self.open(name, always=always, is_built=True)
         if record.finished:
-            print(f"{name}: already done")
+            self.say_done(name)
             return
         job = Job(self, name, record)
         started = time.monotonic()
@@ -54,10 +54,22 @@ class Experiment:
             record = self._make_way(name, record, change)
         record = record or Record(section.flat())
         if not record.finished:
+            record.settings = section.flat()  # a resumed job may have another test_batch_size
             remove_leftovers(folder)
             record.write(folder)
             write_text(folder / SETTINGS_FILE, section.text())
         return record
+
+    def say_done(self, name: str) -> None:
+        """Say that a job is skipped, and if it was made with another ``test_batch_size``."""
+        record = Record.read(self.options.exp_dir / name)
+        now = self.settings.section(*name.split("/")).flat()
+        others = [
+            f", with {key.partition('.')[2]} {was}"
+            for key, was in (record.settings if record else {}).items()
+            if was != now.get(key)
+        ]
+        print(f"{name}: already done{''.join(others)}")
 
     def do_share(self, name: str, share: Share) -> None:
         """Do some parts of an opened job. ``run`` then finds them done."""
@@ -158,6 +170,7 @@ class Experiment:
             f"and is now {now.get(key, 'unset')}"
             for key in now | record.settings
             if now.get(key) != record.settings.get(key)
+            and key not in self.settings.test_batch_sizes
         ]
         if changes:
             return some_of(changes, 2)

@@ -28,6 +28,9 @@ from asvadv.files import read_text
 from asvadv.garbage import uncollected
 
 _BASE = "base"
+_TEST_BATCH_SIZE = "<test_batch_size>"
+# What this step measures is the speed at that size.
+_TIMING_STEP = "!name:asvadv.steps.btas_scoring.time_countermeasures"
 _SYSTEM_NAME = re.compile(r"\w[\w.+-]*")
 
 
@@ -75,7 +78,11 @@ class Section:
 
 
 class Settings:
-    """The settings of one run."""
+    """The settings of one run.
+
+    ``test_batch_sizes`` are the dotted names to which the base YAML gives its ``test_batch_size``.
+    They fit the work to a machine's memory, so a change to them outdates no job.
+    """
 
     def __init__(self, folder: Path, preset: str, flags: str = "") -> None:
         presets = sorted(path.stem for path in folder.glob("*.yaml") if path.stem != _BASE)
@@ -85,6 +92,7 @@ class Settings:
             )
         self._base = folder / f"{_BASE}.yaml"
         self._tree = _read_mapping(self._base)
+        self.test_batch_sizes = _test_batch_sizes(self._tree)
         preset_file = folder / f"{preset}.yaml"
         merge(self._tree, _read_mapping(preset_file), str(preset_file))
         self.overridden: list[str] = []
@@ -140,6 +148,16 @@ class Settings:
             return YAML().load(resolve_references(stream))
         except (ValueError, OSError) as error:
             raise AsvadvError(f"{self._base.parent}: {error}") from error
+
+
+def _test_batch_sizes(tree: Mapping[str, Any]) -> set[str]:
+    return {
+        f"{name}.{key}"
+        for name, step in tree.items()
+        if isinstance(step, Mapping) and tag_of(step) != _TIMING_STEP
+        for key, value in step.items()
+        if tag_of(value) == "!ref" and value.value == _TEST_BATCH_SIZE
+    }
 
 
 def _check_arguments(call: partial[Any], name: str) -> None:
