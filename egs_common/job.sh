@@ -22,10 +22,26 @@ log_of() {
   fi
 }
 
-# Our own message; else the first exception among torchrun's processes; else the last words.
+# Slurm's lines about a kill. Their prefix differs between its versions, so their words are matched.
+out_of_memory='Detected [0-9]+ oom[-_]kill event|[Ee]xceeded (job|step) memory limit|task.*: Out Of Memory'
+# shellcheck disable=SC2034  # run_slurm.sh uses it
+killed_by_slurm="\*\*\* (JOB|STEP) .*(CANCELLED|FAILED)|$out_of_memory"
+
+# The head of the last Python exception, with its second line if the first only announces that.
+last_exception() {
+  awk '/^Traceback / { open = 1; next }
+    announced { cause = cause " " $0; announced = 0 }
+    open && /^[^ ]/ { cause = $0; open = 0; announced = /:$/ }
+    END { gsub(/[ \t]+/, " ", cause); print cause }' "$1" | grep -a .
+}
+
+# Our own message; else the first exception among torchrun's processes; else a lack of memory
+# under srun; else an exception; else the last words.
 cause_in() {
   grep -a -m 1 '^asvadv: error' "$1" ||
     grep -a -m 1 -E '^\[rank[0-9]+\]: [[:alnum:]_.]*(Error|Exception)(:|$)' "$1" ||
+    grep -a -m 1 -E "$out_of_memory" "$1" ||
+    last_exception "$1" ||
     grep -a '[[:alpha:]]' "$1" | tail -n 1
 }
 

@@ -18,6 +18,17 @@ take_logs() {
   name=asvadv.$(cksum <<<"$log_dir" | cut -d ' ' -f 1)
 }
 
+# why_killed LINES: Slurm's own lines, as a cause and what to do about it.
+why_killed() {
+  if [[ $1 == *'TIME LIMIT'* ]]; then
+    echo "it reached its time limit; run the command again, or raise --time in cmd.sh"
+  elif grep -q -E "$out_of_memory" <<<"$1"; then
+    echo "it ran out of memory; raise --mem in cmd.sh"
+  else
+    grep -a -m 1 -o -E '(JOB|STEP) .*[^* ]' <<<"$1" || echo "cancelled, or out of time or memory"
+  fi
+}
+
 command -v sbatch >/dev/null || fail "the backend in cmd.sh is slurm, but there is no sbatch here"
 if [[ ${1:-} == --check ]]; then
   take_logs "$2"
@@ -52,23 +63,29 @@ echo "Slurm: $jobs job(s) named $name; logs: $log_pattern"
 sbatch --wait --export=ALL "--job-name=$name" "--chdir=$spool" --output=%a.out "${options[@]}" \
   ${site_options[@]+"${site_options[@]}"} "$spool/job.sh" >"$spool/submitted" 9>&- &
 wait $! || true
-[[ -s $spool/submitted ]] || fail "sbatch refused the jobs; see sbatch_options in cmd.sh"
+[[ -s $spool/submitted ]] || fail "sbatch refused the jobs; see sbatch_options, sbatch_cpu_options and sbatch_gpu_options in cmd.sh"
 
 failed=0
 for ((number = 1; number <= jobs; number++)); do
+  log=$(log_of "$number")
   output=$(cat -- "$spool/$number.out" 2>/dev/null || true)
-  case $(cat -- "$spool/$number.status" 2>/dev/null || true) in
-    0) [[ -z $output ]] || echo "$output" ;;
-    '')
-      log=$(log_of "$number")
-      grep -a slurmstepd <<<"$output" >>"$log" || true
-      echo "asvadv: error: Slurm ended the job: cancelled, or out of time or memory (log: $log)" >&2
-      failed=1
-      ;;
-    *)
-      echo "$output" >&2
-      failed=1
-      ;;
-  esac
+  status=$(cat -- "$spool/$number.status" 2>/dev/null || true)
+  if [[ $status == 0 ]]; then
+    [[ -z $output ]] || echo "$output"
+    continue
+  fi
+  failed=1
+  # Out of memory, Slurm kills the largest process alone, so the job may still leave a status.
+  said=$(grep -a -E "$killed_by_slurm" <<<"$output" || true)
+  if [[ -n $status && -z $said ]]; then
+    echo "$output" >&2
+    continue
+  fi
+  if [[ -f $log.err ]]; then # the job was killed before it could add its errors to the log
+    said+=$'\n'$(grep -a -E "$killed_by_slurm" "$log.err" || true)
+    cat -- "$log.err" >>"$log" && rm -- "$log.err"
+  fi
+  grep -a -E "$killed_by_slurm|slurmstepd|error: " <<<"$output" >>"$log" || true
+  echo "asvadv: error: Slurm ended the job: $(why_killed "$said") (log: $log)" >&2
 done
 exit "$failed"

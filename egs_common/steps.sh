@@ -60,7 +60,8 @@ manner=
 launch() {
   local jobs=$((nj < $1 ? nj : $1)) log=$exp_dir/log/$2.JOB.log gpu=$((ngpu > 0)) each=$((ngpu ? ngpu : 1))
   local call=("${step_command[@]}" "--gpus=$ngpu" "${@:2}" --job JOB) status=0
-  local together=0 shared=0
+  local together=0 shared=0 runner=("${cmd[@]}")
+  if ((gpu)) && [[ -n ${gpu_cmd:-} ]]; then runner=("${gpu_cmd[@]}"); fi
   [[ $manner != distributed ]] || together=$((each * num_nodes > 1))
   [[ $manner != in_parts ]] || shared=$((nj > $1))
   if ((together || shared)); then
@@ -70,12 +71,12 @@ launch() {
   fi
   if ((together)); then
     [[ $backend != local ]] || jobs=1
-    "${cmd[@]}" "$threads" "$ngpu" "$num_nodes" "JOB=1:$jobs" "$log" \
+    "${runner[@]}" "$threads" "$ngpu" "$num_nodes" "JOB=1:$jobs" "$log" \
       "$common_dir/run_torch.sh" "$each" "$num_nodes" "$exp_dir/log" "${call[@]}" --jobs "$jobs" --distributed
     return
   fi
   if ((shared)); then
-    "${cmd[@]}" "$threads" "$gpu" 1 "JOB=1:$nj" "$exp_dir/log/$2.part.JOB.log" "${call[@]}" --jobs "$nj" --parts
+    "${runner[@]}" "$threads" "$gpu" 1 "JOB=1:$nj" "$exp_dir/log/$2.part.JOB.log" "${call[@]}" --jobs "$nj" --parts
   fi
-  "${cmd[@]}" "$threads" "$gpu" 1 "JOB=1:$jobs" "$log" "${call[@]}" --jobs "$jobs"
+  "${runner[@]}" "$threads" "$gpu" 1 "JOB=1:$jobs" "$log" "${call[@]}" --jobs "$jobs"
 }
