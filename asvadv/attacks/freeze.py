@@ -1,11 +1,12 @@
 """Holding a model still while it is attacked."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 
 import torch
 from torch import Tensor, nn
 
+from asvadv.attacks.recurrent import recurrent_gradients
 from asvadv.errors import AsvadvError
 
 
@@ -13,23 +14,24 @@ from asvadv.errors import AsvadvError
 def frozen(model: object) -> Iterator[None]:
     """Put a module in eval mode with constant parameters, then restore it exactly.
 
-    Anything that is not a module is left to its owner.
+    Anything that is not a module is left to its owner. Either way, recurrent layers in eval mode
+    have a backward pass on a GPU meanwhile.
     """
-    if not isinstance(model, nn.Module):
+    with recurrent_gradients(), _held(model) if isinstance(model, nn.Module) else nullcontext():
         yield
-        return
+
+
+@contextmanager
+def _held(model: nn.Module) -> Iterator[None]:
     if any(nn.parameter.is_lazy(parameter) for parameter in model.parameters()):
         raise AsvadvError("the model has lazy parameters: run it once before attacking it")
     states = [_ModuleState(module) for module in model.modules()]
     trainable = [parameter for parameter in model.parameters() if parameter.requires_grad]
     try:
-        model.eval()
+        with suppress(NotImplementedError):  # a torch.export program has its mode built in
+            model.eval()
         for parameter in trainable:
             parameter.requires_grad_(False)
-        for module in model.modules():
-            if isinstance(module, nn.RNNBase):
-                # cuDNN has no backward pass in eval mode; without dropout the modes agree.
-                module.training, module.dropout = True, 0.0
         yield
     finally:
         for parameter in trainable:
@@ -46,7 +48,7 @@ class _ModuleState:
 
     def __init__(self, module: nn.Module) -> None:
         self.module = module
-        self.training = module.training
+        self.training = getattr(module, "training", None)  # frozen TorchScript has none
         self.attributes = dict(vars(module))
         self.buffers = dict(module._buffers.items())
         self.values = [
@@ -60,7 +62,8 @@ class _ModuleState:
         for added in attributes.keys() - self.attributes.keys():
             del attributes[added]
         attributes.update(self.attributes)
-        self.module.training = self.training
+        if self.training is not None:
+            self.module.training = self.training
         for name, buffer in self.buffers.items():
             self.module._buffers[name] = buffer
         with torch.no_grad():

@@ -45,16 +45,13 @@ def everything(model):
 
 
 @pytest.mark.parametrize("training", [False, True])
-def test_an_lstm_is_attacked_in_the_mode_that_cudnn_needs_without_dropout(used, training):
+def test_an_lstm_is_attacked_without_dropout(used, training):
     model, inputs, labels = used
     point = inputs.clone().requires_grad_()
     loss = nn.functional.cross_entropy(model.eval()(point), labels)
     expected = inputs + 0.1 * torch.autograd.grad(loss, point)[0].sign()
-    modes = set()
-    model.spy = lambda: modes.add((model.lstm.training, model.lstm.dropout, model.head.training))
     for _ in range(2):
         torch.testing.assert_close(BIM(0.1, 1)(model.train(training), inputs, labels), expected)
-    assert modes == {(True, 0.0, False)}
 
 
 @pytest.mark.parametrize("fails", [False, True])
@@ -83,3 +80,18 @@ def test_a_scripted_model_is_attacked_and_restored():
     inputs = torch.randn(3, 4)
     assert not torch.equal(PGD(0.1)(model, inputs, torch.zeros(3)), inputs)
     assert model.training and model.state_dict()["0.num_batches_tracked"] == 0
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+@pytest.mark.parametrize("kind", ["frozen", "exported"])
+def test_a_model_whose_mode_is_built_in_is_attacked_like_its_source(kind):
+    model = nn.Sequential(nn.Linear(4, 4), nn.Dropout(), nn.Tanh(), nn.Linear(4, 2)).eval()
+    inputs, labels = torch.randn(3, 4), torch.zeros(3)
+    if kind == "frozen":
+        built = torch.jit.freeze(torch.jit.script(model))
+    else:
+        built = torch.export.export(model, (inputs,)).module()
+    before = getattr(built, "training", None)
+    attack = BIM(0.1, 2)
+    torch.testing.assert_close(attack(built, inputs, labels), attack(model, inputs, labels))
+    assert getattr(built, "training", None) == before
