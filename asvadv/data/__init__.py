@@ -2,9 +2,10 @@
 
 from asvadv.data.ark import read_ark
 from asvadv.data.audio import SAMPLE_RATE, read_audio, write_audio
-from asvadv.data.datadir import DataDir, Trial, Utterance
+from asvadv.data.datadir import DataDir, Utterance
 from asvadv.data.faces import read_crops
 from asvadv.data.feature_store import FeatureStore, StaleFeaturesError
+from asvadv.data.trial_table import Trial
 from asvadv.data.video import FRAME_RATE, read_video
 
 __all__ = [

@@ -2,6 +2,8 @@
 
 import io
 import math
+import os
+import re
 import struct
 from collections.abc import Iterator
 from typing import Any, BinaryIO
@@ -16,6 +18,7 @@ from asvadv.files import PathLike
 Array = NDArray[Any]
 
 _MOST_KEY_BYTES = 4096
+_ENTRY = re.compile(r"(.+):([0-9]{1,20})")
 # After \0B: the token, how the sizes follow it, and the least bytes that a value takes.
 _LAYOUTS = {
     b"\4": ("<i", 5),
@@ -63,6 +66,31 @@ def read_printed(output: bytes, place: str) -> Array:
     return _read_array(io.BytesIO(output), place)
 
 
+def split_entry(entry: str) -> tuple[str, int | None]:
+    """The file and offset of ``wav.ark:1234``. Any other path comes back with None."""
+    match = _ENTRY.fullmatch(entry)
+    return (match[1], int(match[2])) if match and not os.path.isfile(entry) else (entry, None)
+
+
+def audio_bytes(file: BinaryIO, offset: int, place: str) -> range:
+    """Where the recording at an offset lies, as Kaldi's wav-copy or kaldiio stores one."""
+    size = _size(file)
+    file.seek(min(offset, size))
+    head = file.read(16)
+    if head.startswith(b"RIFF"):
+        stop = offset + 8 + int.from_bytes(head[4:8], "little")
+    elif head.startswith(b"fLaC"):  # its length is not stored
+        stop = size
+    elif head.startswith(b"AUDIO") and len(head) > 5:  # a length's width, the length, and a file
+        offset += 6 + head[5]
+        stop = offset + int.from_bytes(head[6 : 6 + head[5]], "little")
+    elif head.startswith(b"\0B"):
+        raise AsvadvError(f"{place}: is a matrix or vector, not audio; list it in feats.scp")
+    else:
+        raise AsvadvError(f"{place}: no recording starts at this offset of the ark's {size} bytes")
+    return range(min(offset, size), min(stop, size))
+
+
 def write_entry(file: BinaryIO, key: str, values: ArrayLike) -> int:
     """Append a float32 vector or matrix, and return the offset that an scp line needs."""
     from kaldiio.matio import write_array
@@ -107,6 +135,8 @@ def _read_array(file: BinaryIO, place: str) -> Array:
     file.seek(start)
     if head == b"PKL":
         raise AsvadvError(f"{place}: is pickled, and unpickling can run code; it was not read")
+    if head in (b"RIF", b"fLa", b"AUD"):
+        raise AsvadvError(f"{place}: is audio; list it in wav.scp as '<id> <ark file>:<offset>'")
     try:
         return _read_binary(file, head) if head.startswith(b"\0B") else _read_text(file)
     except _TooLargeError as error:

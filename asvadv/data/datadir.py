@@ -1,30 +1,24 @@
 """Kaldi data dirs."""
 
-import os
-import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
 
 from asvadv import limits
-from asvadv.data.audio import SAMPLE_RATE, Samples, read_audio
-from asvadv.data.cells import flag_of
-from asvadv.data.labels import NONTARGET, TARGET, label_of
-from asvadv.data.pipes import is_pipe
-from asvadv.data.tables import Line, check_id, locate, read_lines, read_table, write_table
+from asvadv.data.audio import SAMPLE_RATE, Samples, read_with_notes
+from asvadv.data.entries import names_audio, read_audio_entry, read_label, written_label
+from asvadv.data.tables import Line, check_id, read_table, write_table
+from asvadv.data.trial_table import Trial, read_trials
 from asvadv.errors import AsvadvError, some_of
 from asvadv.files import PathLike, write_text
 
 _OPTIONAL_TABLES = ("segments", "utt2dur", "utt2label", "trials")
-_TRIAL_KINDS = {TARGET: True, NONTARGET: False, "1": True, "0": False}
-_EXTENSION = re.compile(r"\w\.[A-Za-z]\w{1,3}$")
 
 
 @dataclass(frozen=True)
 class Utterance:
-    """One utterance: ``audio`` is a path or a pipe, and times are in seconds.
+    """One utterance: ``audio`` is an entry of ``wav.scp``, and times are in seconds.
 
     ``recording``, ``start`` and ``end`` are set for a segment of a longer recording.
     ``channel`` picks one of its channels, counted from 0; without it they are averaged.
@@ -44,20 +38,6 @@ class Utterance:
     start: float = 0.0
     end: float | None = None
     channel: int | None = None
-
-
-class Trial(NamedTuple):
-    """A verification trial: ``enrol`` is an utterance or a speaker, ``test`` an utterance.
-
-    Example
-    -------
-    >>> Trial("ann-1", "bob-1", is_target=False).test
-    'bob-1'
-    """
-
-    enrol: str
-    test: str
-    is_target: bool
 
 
 class DataDir:
@@ -86,6 +66,8 @@ class DataDir:
             self._utterances[utterance.id] = utterance
         self.trials = list(trials)
         self.allow_pipes = allow_pipes
+        self._table_warnings: list[str] = []
+        self._audio_notes: dict[str, set[str]] = {}
 
     def __len__(self) -> int:
         return len(self._utterances)
@@ -101,19 +83,24 @@ class DataDir:
         """Sorted; a speaker's place here is its class number."""
         return sorted({utterance.speaker for utterance in self})
 
+    @property
+    def warnings(self) -> list[str]:
+        """Sentences on what may not be as meant, in the tables and in the audio loaded so far."""
+        return self._table_warnings + [
+            f"{len(keys)} utterance(s), {some_of(sorted(keys))}: the recording {note}"
+            for note, keys in sorted(self._audio_notes.items())
+        ]
+
     def load_audio(self, utterance_id: str) -> Samples:
         """The utterance as ``(samples,)`` float32 at 16 kHz."""
-        utterance = self[utterance_id]
+        u = self[utterance_id]
         try:
-            return read_audio(
-                utterance.audio,
-                utterance.start,
-                utterance.end,
-                allow_pipes=self.allow_pipes,
-                channel=utterance.channel,
-            )
+            samples, notes = read_with_notes(u.audio, u.start, u.end, self.allow_pipes, u.channel)
         except AsvadvError as error:
             raise AsvadvError(f"utterance '{utterance_id}': {error}") from error
+        for note in notes:
+            self._audio_notes.setdefault(note, set()).add(utterance_id)
+        return samples
 
     def seconds(self, utterance_id: str) -> float:
         """The utterance's duration, from the tables if they have it, else from its audio."""
@@ -130,11 +117,15 @@ class DataDir:
             raise AsvadvError(f"{folder}: no such directory")
         if not (folder / "wav.scp").exists():
             raise AsvadvError(f"{folder}: has no wav.scp, so it is not a Kaldi data dir")
-        utterances = _read_utterances(folder)
+        warnings: list[str] = []
+        utterances = _read_utterances(folder, warnings)
         if (folder / "spk2utt").exists():
             _check_spk2utt(folder / "spk2utt", utterances)
-        trials = _read_trials(folder / "trials", utterances) if (folder / "trials").exists() else []
-        return cls(utterances.values(), trials, allow_pipes=allow_pipes)
+        data = cls(utterances.values(), allow_pipes=allow_pipes)
+        data._table_warnings = warnings
+        if (folder / "trials").exists():
+            data.trials = read_trials(folder / "trials", utterances, set(data.speakers))
+        return data
 
     def write(self, path: PathLike) -> None:
         """Write the tables, replacing any that are there. Other files stay."""
@@ -159,37 +150,35 @@ class DataDir:
             "utt2spk": {u.id: u.speaker for u in self},
             "spk2utt": {speaker: " ".join(ids) for speaker, ids in by_speaker.items()},
         }
-        if any(u.recording or u.start or u.end for u in self):
-            tables["segments"] = {
-                u.id: f"{u.recording or u.id} {u.start} {u.end or -1}" for u in self
-            }
+        if any(u.recording or u.start or u.end or u.channel is not None for u in self):
+            tables["segments"] = {u.id: _written_segment(u) for u in self}
         if all(u.duration for u in self):
             tables["utt2dur"] = {u.id: str(u.duration) for u in self}
         if any(u.label for u in self):
             if unlabelled := [u.id for u in self if not u.label]:
                 raise AsvadvError(f"some utterances have a label, but not {some_of(unlabelled)}")
-            tables["utt2label"] = {u.id: str(u.label) for u in self}
+            tables["utt2label"] = {u.id: written_label(str(u.label)) for u in self}
         return tables
 
 
-def _read_utterances(folder: Path) -> dict[str, Utterance]:
-    def names_audio(line: Line) -> int:
-        is_there = line.rest and os.path.isfile(locate(line.rest, folder / "wav.scp"))
-        return 2 if is_there else is_pipe(line.rest) or bool(_EXTENSION.search(line.rest))
+def _written_segment(u: Utterance) -> str:
+    channel = "" if u.channel is None else f" {u.channel}"
+    return f"{u.recording or u.id} {u.start} {u.end or -1}{channel}"
 
+
+def _read_utterances(folder: Path, warnings: list[str]) -> dict[str, Utterance]:
     def names_recording(line: Line) -> bool:
         return any(field in recordings for field in line.rest.split())
 
-    recordings = read_table(folder / "wav.scp", names_audio)
+    scp = folder / "wav.scp"
+    recordings = read_table(scp, lambda line: names_audio(line, scp))
     segmented = (folder / "segments").exists()
     source = "segments" if segmented else "wav.scp"
     listed = read_table(folder / source, names_recording) if segmented else recordings
     if not listed:
         raise AsvadvError(f"{folder / source}: lists no utterances")
 
-    def audio(line: Line) -> str:
-        return line.rest if is_pipe(line.rest) else str(locate(line.rest, folder / "wav.scp"))
-
+    audio = {key: read_audio_entry(line, scp) for key, line in recordings.items()}
     speakers = _read_matching(folder / "utt2spk", listed, source)
     durations, labels = (
         _read_matching(folder / name, listed, source) if (folder / name).exists() else {}
@@ -199,17 +188,17 @@ def _read_utterances(folder: Path) -> dict[str, Utterance]:
     for key, line in listed.items():
         [speaker] = speakers[key].fields("speaker")
         if segmented:
-            recording, start, end = _read_segment(line, recordings)
+            recording, start, end, channel = _read_segment(line, recordings)
             duration = None if end is None else end - start
             utterance = Utterance(
-                key, speaker, audio(recordings[recording]), duration, None, recording, start, end
+                key, speaker, audio[recording], duration, None, recording, start, end, channel
             )
         else:
-            utterance = Utterance(key, speaker, audio(line))
+            utterance = Utterance(key, speaker, audio[key])
         if durations:
             utterance = replace(utterance, duration=_read_duration(durations[key]))
         if labels:
-            utterance = replace(utterance, label=labels[key].rest)
+            utterance = replace(utterance, label=read_label(labels[key], warnings))
         utterances[key] = utterance
     return utterances
 
@@ -228,14 +217,20 @@ def _read_matching(path: Path, listed: Mapping[str, Line], source: str) -> dict[
     return table
 
 
-def _read_segment(line: Line, recordings: Mapping[str, Line]) -> tuple[str, float, float | None]:
-    recording, *times = line.fields("recording", "start", "end")
+def _read_segment(
+    line: Line, recordings: Mapping[str, Line]
+) -> tuple[str, float, float | None, int | None]:
+    names = ("recording", "start", "end", "channel")
+    recording, *times = line.fields(*names[: 3 if len(line.rest.split()) < 4 else 4])
+    channel = times.pop() if len(times) > 2 else None
+    if channel is not None and not (channel.isdecimal() and len(channel) < 5):
+        raise line.error(f"'{channel}' is not a channel; they count from 0, so A is 0 and B is 1")
     if recording not in recordings:
         raise line.error(f"recording '{recording}' is not in wav.scp")
     start, end = map(line.seconds, times)
     if start < 0 or (end <= start and end != -1):
         raise line.error(f"{start:g} to {end:g} s is not a span of time")
-    return recording, start, None if end == -1 else end
+    return recording, start, None if end == -1 else end, None if channel is None else int(channel)
 
 
 def _read_duration(line: Line) -> float:
@@ -257,25 +252,3 @@ def _check_spk2utt(path: Path, utterances: Mapping[str, Utterance]) -> None:
                 raise line.error(f"'{key}' is listed twice")
     if unseen:
         raise AsvadvError(f"{path}: lacks {len(unseen)} utterance(s): {some_of(unseen)}")
-
-
-def _read_trials(path: Path, utterances: Mapping[str, Utterance]) -> list[Trial]:
-    speakers = {utterance.speaker for utterance in utterances.values()}
-    trials = []
-
-    def names_utterance(line: Line) -> bool:
-        return any(field in utterances for field in (line.key, *line.rest.split()))
-
-    for line in read_lines(path, names_utterance):
-        test, kind = line.fields("test id", "target|nontarget")
-        is_target = _TRIAL_KINDS.get(label_of(kind) or flag_of(kind) or "")
-        if is_target is None:
-            raise line.error(f"'{kind}' is neither 'target' nor 'nontarget'")
-        if line.key not in utterances and line.key not in speakers:
-            raise line.error(f"'{line.key}' is neither an utterance nor a speaker in utt2spk")
-        if test not in utterances:
-            raise line.error(f"'{test}' is not an utterance in utt2spk")
-        trials.append(Trial(line.key, test, is_target))
-    if not trials:
-        raise AsvadvError(f"{path}: lists no trials; remove the file if there are none")
-    return trials

@@ -16,18 +16,23 @@ from asvadv.files import read_text, write_text
 _MOST_LINES_ABOVE = 2  # a title and a header
 _HEADING = re.compile(
     "(id|key|name|utt|utterance|seg|segment|rec|reco|recording|file|wav|audio|spk|speaker|"
-    "enrol|enroll|enrolment|enrollment|model|trial){1,3}s?"
+    "enrol|enroll|enrolment|enrollment|model|trial|label|target){1,3}s?"
 )
 _HAS_CONTENT = re.compile(r'[\s,;"]*[^\s,;"#]')
 
 
 @dataclass(frozen=True)
 class Line:
-    """A line of a table; ``place`` is ``file:line``."""
+    """A line of a table; ``place`` is ``file:line``.
+
+    ``columns`` counts the cells after the key that tabs or a spreadsheet's separator set apart.
+    """
 
     place: str
     key: str
     rest: str
+    columns: int = 1
+    is_quoted: bool = False
 
     def error(self, cause: str) -> AsvadvError:
         return AsvadvError(f"{self.place}: {cause}")
@@ -78,7 +83,8 @@ def read_lines(
 
 def _by_spaces(place: str, text: str) -> Line:
     key, *rest = text.split(maxsplit=1)
-    return Line(place, key, "".join(rest).strip())
+    value = "".join(rest).strip()
+    return Line(place, key, value, len(re.split(r"\t\s*", value)) if "\t" in value else 1)
 
 
 def _parsed(place: str, text: str, delimiter: str | None) -> Line:
@@ -92,7 +98,7 @@ def _parsed(place: str, text: str, delimiter: str | None) -> Line:
     key, *rest = [cell.strip() for cell in cells]
     if len(key.split()) != 1:
         return _by_spaces(place, text)
-    return Line(place, key, " ".join(rest).strip())
+    return Line(place, key, " ".join(rest).strip(), sum(map(bool, rest)), '"' in text)
 
 
 def _first_row(lines: Sequence[Line], likeness: Likeness) -> int:

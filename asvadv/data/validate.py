@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from asvadv.data.audio import MOST_OVERSHOOT_SECONDS, SAMPLE_RATE
+from asvadv.data.audio import MOST_OVERSHOOT_SECONDS, SAMPLE_RATE, read_with_notes
 from asvadv.data.datadir import DataDir, Utterance
 from asvadv.data.feature_store import FeatureStore
 from asvadv.errors import AsvadvError
@@ -35,7 +35,7 @@ def check_audio(
             return utterance.id, str(error)
         seconds = len(samples) / SAMPLE_RATE
         if not samples.any():
-            cause = "is digital silence"
+            cause = _why_silent(data, utterance)
         elif seconds < least_seconds:
             cause = f"lasts {seconds:g} s, and {least_seconds:g} s are needed"
         elif utterance.duration and abs(utterance.duration - seconds) > MOST_OVERSHOOT_SECONDS:
@@ -44,14 +44,24 @@ def check_audio(
             return utterance.id, seconds
         return utterance.id, f"utterance '{utterance.id}': {utterance.audio}: {cause}"
 
-    check = AudioCheck()
+    listed = list(utterances)
+    # One recording after another, since one that cannot be sought in is decoded once and kept.
+    in_turn = sorted(listed, key=lambda utterance: (utterance.audio, utterance.channel or 0))
     with ThreadPoolExecutor(workers) as pool:  # the decoders release the GIL
-        for key, found in pool.map(inspect, utterances):
-            if isinstance(found, str):
-                check.problems.append(found)
-            else:
-                check.durations[key] = found
+        outcomes = dict(pool.map(inspect, in_turn))
+    check = AudioCheck(warnings=data.warnings)
+    for utterance in listed:
+        if isinstance(found := outcomes[utterance.id], str):
+            check.problems.append(found)
+        else:
+            check.durations[utterance.id] = found
     return check
+
+
+def _why_silent(data: DataDir, u: Utterance) -> str:
+    """Channels in exactly opposite phase leave nothing."""
+    _, notes = read_with_notes(u.audio, u.start, u.end, data.allow_pipes, u.channel)
+    return ", and ".join(["is digital silence", *notes])
 
 
 def check_features(scp: Path, allow_pipes: bool) -> list[str]:

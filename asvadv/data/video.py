@@ -11,12 +11,28 @@ from numpy.typing import NDArray
 
 from asvadv import limits
 from asvadv.data.audio import SAMPLE_RATE, Samples
+from asvadv.data.decoding.ffmpeg import open_container
 from asvadv.errors import AsvadvError
 from asvadv.files import PathLike, replacing
 
 FRAME_RATE = 25
 SAMPLES_PER_FRAME = SAMPLE_RATE // FRAME_RATE
-VIDEO_EXTENSIONS = (".mp4", ".mkv", ".webm", ".mov", ".avi", ".mpg", ".mpeg", ".m4v")
+VIDEO_EXTENSIONS = (
+    ".mp4",
+    ".mkv",
+    ".webm",
+    ".mov",
+    ".avi",
+    ".mpg",
+    ".mpeg",
+    ".m4v",
+    ".flv",
+    ".wmv",
+    ".3gp",
+    ".ogv",
+    ".mts",
+    ".m2ts",
+)
 Frames = NDArray[np.uint8]
 
 # Just before the middle of its 40 ms, so that no common rate puts a frame's edge there.
@@ -58,16 +74,16 @@ def decode_frames(path: PathLike, first: int = 0, count: int | None = None) -> I
     if not Path(path).is_file():
         raise AsvadvError(f"{path}: no such video file")
     try:
-        # As for audio: an absolute path, and no playlist may name a URL.
-        with av.open(str(Path(path).absolute()), options={"protocol_whitelist": "file"}) as file:
+        with open_container(str(Path(path).absolute())) as file:
             still = av.stream.Disposition.attached_pic  # an audio file's cover
             tracks = [track for track in file.streams.video if not track.disposition & still]
             if not tracks:
                 raise AsvadvError(f"{path}: holds no video")
-            size = None
+            # PyAV's shared reformatter keeps threads, for which a forked child would wait for ever.
+            size, reformatter = None, av.video.reformatter.VideoReformatter()
             for frame in islice(_on_show(file, tracks[0], first), count):
                 size = size or {"width": frame.width, "height": frame.height}
-                pixels = frame.to_ndarray(format="rgb24", **size)
+                pixels = reformatter.reformat(frame, format="rgb24", **size).to_ndarray()
                 yield np.rot90(pixels, round(frame.rotation / 90))
     except av.FFmpegError as error:
         raise AsvadvError(f"{path}: cannot be decoded as video: {error.strerror}") from error
