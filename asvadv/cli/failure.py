@@ -1,13 +1,24 @@
 """How a command ends."""
 
+import errno
 import io
+import re
 import sys
+import traceback
 from collections.abc import Callable
 
 from asvadv.errors import AsvadvError
 
 # The command worked, and its answer is no. 1 is a failure, and 2 a wrong call.
 REFUSED = 3
+# torch raises a plain RuntimeError when its CPU allocator, C++ or a CUDA library gets no memory.
+_NO_MEMORY = re.compile(
+    r"can't allocate memory|not enough memory|cannot allocate memory|out of memory|bad_alloc"
+    r"|_ALLOC_FAILED",
+    re.IGNORECASE,
+)
+_ON_GPU = re.compile(r"CUDA|CUBLAS|CUDNN|CUFFT|\b(HIP|MPS|XPU)\b")
+_AMOUNT = re.compile(r"allocate (\d[\d.]* (?:bytes|[KMGTPE]i?B))")
 
 
 def exit_status(command: Callable[[], int | None]) -> int:
@@ -16,9 +27,40 @@ def exit_status(command: Callable[[], int | None]) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return command() or 0
-    except (AsvadvError, OSError) as error:
-        print(f"asvadv: error: {error}", file=sys.stderr)
-        return 1
     except KeyboardInterrupt:
         print("asvadv: interrupted", file=sys.stderr)
         return 130
+    except Exception as error:
+        if shortage := _memory_shortage(error):
+            # The frames that failed still hold the memory that printing needs.
+            traceback.clear_frames(shortage.__traceback__)
+            message = _describe_shortage(shortage)
+        elif isinstance(error, AsvadvError | OSError):
+            message = str(error)
+        else:
+            raise
+        print(f"asvadv: error: {message}", file=sys.stderr)
+        return 1
+
+
+def _memory_shortage(error: BaseException) -> BaseException | None:
+    """The error, or the cause that a library wrapped in it, if that is a lack of memory."""
+    if isinstance(error, AsvadvError):  # it has been put in words already
+        return None
+    if (
+        isinstance(error, MemoryError)
+        or type(error).__name__ == "OutOfMemoryError"  # torch's, which is slow to import
+        or (isinstance(error, OSError) and error.errno == errno.ENOMEM)
+        or (isinstance(error, RuntimeError) and _NO_MEMORY.search(str(error)))
+    ):
+        return error
+    return error.__cause__ and _memory_shortage(error.__cause__)
+
+
+def _describe_shortage(error: BaseException) -> str:
+    where = " on the GPU" if _ON_GPU.search(str(error)) else ""
+    amount = _AMOUNT.search(str(error))
+    return (
+        f"out of memory{where}{f' ({amount[1]} more were needed)' if amount else ''}; "
+        "allow more, or use smaller files, shorter recordings or smaller batches"
+    )
