@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from asvadv.data.score_files import ScoredTrials, ScoreFile
 
 _PICTURES = ("png", "svg", "pdf")
+_OPTIONS = ("--protocol", "--trials", "--column", "--id-column", "--label-column", "--subset")
 _TITLES = {
     "eer_pct": "EER",
     "a_dcf": "min a-DCF",
@@ -33,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     def add_task(name: str, about: str, *key_flags: str) -> argparse.ArgumentParser:
         task = tasks.add_parser(name, help=about, description=about)
-        task.add_argument("scores", type=Path, metavar="SCORES", help="a text table of scores")
+        task.add_argument("scores", type=Path, metavar="SCORES", help="a table, as text or JSON")
         task.add_argument(
             *key_flags,
             dest="key",
@@ -44,6 +45,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         task.add_argument(
             "--column", metavar="NAME|N", help="the scores' heading, or their column from 1"
         )
+        task.add_argument(
+            "--id-column",
+            metavar="NAME|N",
+            help="the same for the ids in SCORES; join several with commas",
+        )
+        task.add_argument("--label-column", metavar="NAME|N", help="the same for the true labels")
+        task.add_argument(
+            "--subset", metavar="NAME", help="score only this phase of the trials, such as eval"
+        )
         task.add_argument("--negate", action="store_true", help="for scores of the opposite sign")
         task.add_argument(
             "--plot", type=Path, metavar="FILE", help="draw the DET curve: .png, .svg or .pdf"
@@ -53,7 +63,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     cm = add_task("cm", "a countermeasure: EER, t-DCF, minDCF, actDCF and Cllr", "--protocol")
     cm.add_argument(
-        "--asv-scores", type=Path, metavar="FILE", help="a verifier's labelled scores, for t-DCF"
+        "--bonafide-label",
+        metavar="VALUE",
+        help="the label of bona fide trials, where labels are numbers such as 0 and 1",
+    )
+    cm.add_argument(
+        "--asv-scores", type=Path, metavar="FILE", help="a verifier's scores, for t-DCF"
+    )
+    cm.add_argument(
+        "--trials",
+        type=Path,
+        metavar="FILE",
+        help="the verifier's trials and their labels (default: the labels in --asv-scores)",
     )
     cm.set_defaults(run=_score_cm)
     asv = add_task("asv", "a speaker verifier: EER and minDCF", "--trials", "--protocol")
@@ -66,11 +87,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _score_cm(arguments: argparse.Namespace) -> None:
+    from asvadv.data.choices import Choices
     from asvadv.data.keys import CM
     from asvadv.evaluation.scoring import cm_figures, read_asv_scores
 
-    _, trials = _read(arguments, CM)
-    asv = read_asv_scores(arguments.asv_scores) if arguments.asv_scores else None
+    if arguments.trials and not arguments.asv_scores:
+        raise AsvadvError(
+            "--trials is the key of --asv-scores, which was not given; "
+            "name the countermeasure's key with --protocol"
+        )
+    trials, asv = _read(arguments, CM)[1], None
+    if arguments.asv_scores:
+        # The verifier's file may have been cut to the subset already.
+        options = ("--trials", "--subset")
+        choices = Choices(subset=arguments.subset, subset_may_be_absent=True, options=options)
+        asv = read_asv_scores(arguments.asv_scores, arguments.trials, choices)
     _show(arguments, cm_figures(trials, asv), trials)
 
 
@@ -93,11 +124,19 @@ def _score_sasv(arguments: argparse.Namespace) -> None:
 
 
 def _read(arguments: argparse.Namespace, task: "Task") -> tuple["ScoreFile", "ScoredTrials"]:
+    from asvadv.data.choices import Choices
     from asvadv.data.score_files import ScoreFile
 
     if arguments.plot and arguments.plot.suffix[1:].lower() not in _PICTURES:
         raise AsvadvError(f"--plot {arguments.plot}: the name must end in .png, .svg or .pdf")
-    file = ScoreFile(arguments.scores, task, arguments.key, arguments.column)
+    choices = Choices(
+        id_columns=tuple(arguments.id_column.split(",")) if arguments.id_column else (),
+        label_column=arguments.label_column,
+        bonafide_label=getattr(arguments, "bonafide_label", None),
+        subset=arguments.subset,
+        options=_OPTIONS + ("--bonafide-label",) * ("bonafide_label" in arguments),
+    )
+    file = ScoreFile(arguments.scores, task, arguments.key, arguments.column, choices)
     trials = file.trials()
     return file, replace(trials, scores=-trials.scores) if arguments.negate else trials
 

@@ -1,5 +1,7 @@
 """The words that name the class of a trial."""
 
+import difflib
+
 BONAFIDE, SPOOF, TARGET, NONTARGET = "bonafide", "spoof", "target", "nontarget"
 # A countermeasure's classes, in the order of its logits.
 CM_CLASSES = (SPOOF, BONAFIDE)
@@ -16,3 +18,8 @@ _JOINERS = str.maketrans("", "", "-_ ")
 def label_of(word: str) -> str | None:
     """The class that a word such as ``Bona-fide`` names, or None."""
     return _LABELS.get(word.lower().translate(_JOINERS))
+
+
+def resembles_label(word: str) -> bool:
+    """Whether a word such as ``bonafid`` is a label, or one that was mistyped."""
+    return bool(difflib.get_close_matches(word.lower().translate(_JOINERS), _LABELS, 1, 0.7))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from asvadv import metrics
+from asvadv.data.choices import NO_CHOICES, Choices
 from asvadv.data.keys import ASV, SASV
 from asvadv.data.labels import BONAFIDE, NONTARGET, SPOOF, TARGET
 from asvadv.data.score_files import ScoredTrials, ScoreFile
@@ -25,9 +26,12 @@ _MOST_SHARE_OF_ONE_SCORE = 0.1
 _MOST_EER_FROM_TIES = 0.001
 
 
-def read_asv_scores(path: Path) -> ScoredTrials:
-    """A verifier's labelled scores on target, nontarget and spoof trials."""
-    asv = ScoreFile(path, replace(SASV, score_heading=ASV.score_heading)).trials()
+def read_asv_scores(
+    path: Path, key_path: Path | None = None, choices: Choices = NO_CHOICES
+) -> ScoredTrials:
+    """A verifier's scores on target, nontarget and spoof trials, labelled or with their key."""
+    task = replace(SASV, score_heading=ASV.score_heading)
+    asv = ScoreFile(path, task, key_path, None, choices).trials()
     if _negated_eer(asv.of(TARGET), asv.of(NONTARGET)) is not None:
         raise AsvadvError(f"{path}: the scores have the opposite sign: targets must score high")
     return asv

@@ -91,7 +91,11 @@ def per_attack_eer(bonafide: ArrayLike, spoof: ArrayLike, attacks: ArrayLike) ->
     scores, names = np.asarray(spoof), np.asarray(attacks)
     if scores.shape != names.shape:
         raise AsvadvError(f"{names.size} attack names for {scores.size} spoof scores")
-    return {str(name): eer(bonafide, scores[names == name])[0] for name in np.unique(names)}
+    # Comparing numbers is much faster than comparing millions of names with each attack's.
+    listed = names.ravel().tolist()
+    numbers = {name: number for number, name in enumerate(sorted(set(listed)))}
+    codes = np.fromiter(map(numbers.__getitem__, listed), np.int32).reshape(names.shape)
+    return {str(name): eer(bonafide, scores[codes == code])[0] for name, code in numbers.items()}
 
 
 def roc_curve(positives: ArrayLike, negatives: ArrayLike) -> tuple[Floats, Floats, Floats]:

@@ -13,6 +13,8 @@ _Z = 1.959963984540054
 def wilson_interval(successes: float, total: int) -> tuple[float, float]:
     """Wilson's 95 % interval for a proportion, as fractions.
 
+    It takes the trials for independent. Where they share speakers, it is too narrow.
+
     Example
     -------
     >>> [round(100 * edge, 1) for edge in wilson_interval(40, 80)]

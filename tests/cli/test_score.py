@@ -168,7 +168,7 @@ def test_sasv_takes_its_own_column(score):
     assert figures["trials"] == {"target": 3, "nontarget": 2, "spoof": 3}
 
 
-PLAIN, KEY = table("{id} {score}"), table(PROTOCOL)
+PLAIN, KEY, OWN = table("{id} {score}"), table(PROTOCOL), table("{id} {label} {score}")
 
 
 @pytest.mark.parametrize(
@@ -179,7 +179,8 @@ PLAIN, KEY = table("{id} {score}"), table(PROTOCOL)
         (PLAIN.replace("0.75", "oops"), KEY, "scores.txt:4: the score 'oops' is not a number"),
         (PLAIN.replace(" 0.75", ""), KEY, "scores.txt:4: has 1 field(s)"),
         (PLAIN + "LA_E_12 1.0\n", KEY, "scores.txt:9: 'LA_E_12' is a duplicate of line 2"),
-        (2 * table("{id} {label} {score}"), None, "scores.txt:9: 'LA_E_11' is a duplicate"),
+        (OWN + table("{id} {label} {negated}"), None, "scores.txt:9: 'LA_E_11' is a duplicate"),
+        (OWN + "LA_E_11 spoof 3.5\n", None, "duplicate of line 1, with another label"),
         (PLAIN, KEY + "LA_0001 LA_E_12 - A01 spoof\n", "key.txt:9: 'LA_E_12' is a duplicate"),
         (PLAIN.replace("LA_E_13", "x"), KEY, "1 of 8 trials are missing: LA_E_13 (see"),
         (PLAIN.replace("_E_", "_D_"), KEY, "same partition and"),
@@ -194,7 +195,7 @@ PLAIN, KEY = table("{id} {score}"), table(PROTOCOL)
         (table("{id} nan {n}.5"), KEY, "ambiguous"),
         (table("{id},{score},{n}.5", "utt,llr,confidence_score"), KEY, "ambiguous"),
         (table("{id}\t-\t{score}", "filename\tcm-score\tsasv-score"), KEY, "'-' is not a number"),
-        (3 * table("{id} {label} {score}"), None, "16 row(s) repeat an id"),
+        (2 * OWN + table("{id} {label} {negated}"), None, "16 row(s) repeat an id"),
         (table("{id},{label},{score}", "a,b,c").replace("3.5", ""), None, ":2: the score is empty"),
         (table("{id} {label} {score}").replace(" 3.5", ""), None, "scores.txt:1: has 2 field(s)"),
         (KEY, PLAIN, "is this the protocol"),
