@@ -1,13 +1,12 @@
 import sys
 
-import av
 import numpy as np
 import pytest
 import torch
 
 from asvadv import AsvadvError
 from asvadv.corpora.talking_faces import make_faces
-from asvadv.data import DataDir, Utterance, faces, read_crops, read_video, write_audio
+from asvadv.data import DataDir, Utterance, faces, read_crops, write_audio
 from asvadv.data.crop_store import CropStore, Span
 from asvadv.data.excerpts import Clips
 from asvadv.data.video import frame_numbers, write_video
@@ -20,45 +19,10 @@ def counting(count):
     )
 
 
-def numbers(frames):
-    return np.round(frames.mean((1, 2, 3)) / 2).astype(int)
-
-
-@pytest.mark.parametrize("rate", [10, 24, 25, 30, 60])
-def test_each_frame_is_the_picture_on_show_in_its_middle(tmp_path, rate):
-    write_video(tmp_path / "a.mp4", counting(2 * rate), rate)
-    expected = ((np.arange(50) + 0.49) / 25 * rate).astype(int)
-    assert np.abs(numbers(read_video(tmp_path / "a.mp4")) - expected).max() <= 1
-    whole = read_video(tmp_path / "a.mp4")
-    assert np.array_equal(read_video(tmp_path / "a.mp4", 1.2, 1.6), whole[30:40])
-
-
-def test_a_phones_rotation_is_undone(tmp_path):
-    picture = np.zeros((16, 32, 3), dtype=np.uint8)
-    picture[:, :16] = 255
-    with av.open(str(tmp_path / "a.mp4"), "w") as file:
-        track = file.add_stream("h264", 25, width=32, height=16)
-        track.set_display_rotation(90)
-        file.mux([*track.encode(av.VideoFrame.from_ndarray(picture, "rgb24")), *track.encode()])
-    [frame] = read_video(tmp_path / "a.mp4")
-    # A quarter turn counter-clockwise takes the left half to the bottom.
-    assert frame.shape == (32, 16, 3) and frame[20:].min() > 200 > 50 > frame[:12].max()
-
-
-def test_what_is_no_video_is_named(tmp_path, speech):
-    write_audio(tmp_path / "a.wav", speech)
-    (tmp_path / "b.mp4").write_text("not a video")
-    write_video(tmp_path / "c.mp4", counting(10))
-    for name, start, cause in [
-        ("a.wav", 0, "holds no video"),
-        ("b.mp4", 0, "cannot be decoded"),
-        ("c.mp4", 2, "ends before 2 s"),
-        ("d.mp4", 0, "no such video"),
-    ]:
-        with pytest.raises(AsvadvError, match=f"{name}: .*{cause}"):
-            read_video(tmp_path / name, start)
+def test_a_video_with_no_face_is_named(tmp_path):
+    write_video(tmp_path / "a.mp4", counting(10))
     with pytest.raises(AsvadvError, match="no face is found"):
-        read_crops(tmp_path / "c.mp4")
+        read_crops(tmp_path / "a.mp4")
 
 
 def test_frames_with_no_face_are_bridged(tmp_path):

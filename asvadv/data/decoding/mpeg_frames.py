@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from asvadv.data.decoding.source import Part, Source
-from asvadv.data.decoding.tags import skip_tags
+from asvadv.data.decoding.tags import NOT_ZERO, skip_tags
 
 _SYNC_OR_TAG = re.compile(rb"\xff[\xe2-\xfd]|ID3|APETAGEX|RIFF|fLaC|OggS")
 _OTHER_FORMAT = re.compile(rb"RIFF....WAVE|fLaC[\0\x80]\0\0\x22|OggS\0\x02", re.DOTALL)
@@ -24,6 +24,7 @@ _HEAD_BYTES = 48  # enough for a length tag
 _FRAMES_IN_A_RUN = 4  # fewer can turn up by chance
 _MAX_MISCOUNT = 1  # encoders differ on whether the tag's own frame counts
 _MAX_STRAY_BYTES = 2048
+STRAY_BYTES = "holds bytes that are neither its audio nor tags, which were not read"
 
 
 class _Frame(NamedTuple):
@@ -59,31 +60,17 @@ def split_frames(source: Source, start: int) -> tuple[list[Part], int]:
     first = _frame(head)
     assert first
     stated = _stated_count(head, first)
-    runs, count, place = [], 0, start if stated is None else start + first.size
-    run_start = place
-    while place < source.size:
+    place = start if stated is None else start + first.size
+    runs, count = [], 0
+    while True:
+        frames = _run(source, place, first)
+        after = _after_run(source, frames)
+        runs.append(range(place, frames[-1]))
+        count, place = count + len(frames) - 1, after
         head = source.read(place, _HEAD_BYTES)
-        frame = _frame(head)
-        if frame and frame.coding == first.coding:
-            if _stated_count(head, frame) is not None:
-                break
-            if place + frame.size > source.size:
-                source.notes.append("ends in the middle of a frame, so it may be cut")
-                runs.append(range(run_start, place))
-                place = run_start = source.size
-                break
-            place, count = place + frame.size, count + 1
-        elif frame and starts_run(source, place):
+        if not _continues(head, first) or (stated and count == stated):
             break
-        else:
-            runs.append(range(run_start, place))
-            stray = skip_tags(source, place)
-            place = run_start = stray if stray > place else next_run(source, place + 1)
-            if stray + _MAX_STRAY_BYTES < place < source.size:
-                source.notes.append("has bytes between its frames that are not audio")
-            if _OTHER_FORMAT.match(source.read(place, 12)) or (stated and count == stated):
-                break
-    pieces = tuple(run for run in [*runs, range(run_start, place)] if run)
+    pieces = tuple(filter(None, runs))
     if stated and count < stated - _MAX_MISCOUNT:
         raise source.error(f"truncated: it has {count} of the {stated} frames that its tag states")
     if stated and count <= stated + _MAX_MISCOUNT:
@@ -91,6 +78,39 @@ def split_frames(source: Source, start: int) -> tuple[list[Part], int]:
         pieces = (range(start, start + first.size), *pieces)
         return [Part(pieces, (count - _MAX_MISCOUNT) * first.samples - 2 * 4095)], place
     return [Part(pieces, count * first.samples)] if count else [], place
+
+
+def _continues(head: bytes, first: _Frame) -> _Frame | None:
+    """The frame here, if it belongs to the stream that ``first`` began."""
+    frame = _frame(head)
+    is_same = frame and frame.coding == first.coding and _stated_count(head, frame) is None
+    return frame if is_same else None
+
+
+def _run(source: Source, place: int, first: _Frame) -> list[int]:
+    """Where each frame of an unbroken run starts, and where the last one ends."""
+    places = [place]
+    while frame := _continues(source.read(places[-1], _HEAD_BYTES), first):
+        places.append(places[-1] + frame.size)
+    return places
+
+
+def _after_run(source: Source, frames: list[int]) -> int:
+    """Where audio goes on. A last frame that the end or another stream cuts short is removed."""
+    end = frames[-1]
+    stray = skip_tags(source, end)
+    if end == source.size or (stray > end and _frame(source.read(stray, 6))):
+        return stray
+    after = next_run(source, end)
+    if len(frames) > 1 and after != end:
+        inside = next_run(source, frames[-2] + 1)
+        if end > source.size or inside < after:
+            source.notes.append("stops in the middle of a frame, so it may be cut")
+            frames.pop()
+            return inside
+    if after - source.find(NOT_ZERO, stray) > _MAX_STRAY_BYTES:
+        source.notes.append(STRAY_BYTES)
+    return after
 
 
 def _frame(head: bytes) -> _Frame | None:

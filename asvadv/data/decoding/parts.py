@@ -8,7 +8,7 @@ import struct
 from collections.abc import Callable
 from functools import partial
 
-from asvadv.data.decoding.mpeg_frames import next_run, split_frames, starts_run
+from asvadv.data.decoding.mpeg_frames import STRAY_BYTES, next_run, split_frames, starts_run
 from asvadv.data.decoding.pcm_headers import MAGICS, read_header, sphere_fields, sphere_number
 from asvadv.data.decoding.pcm_parts import split_pcm
 from asvadv.data.decoding.source import Part, Source
@@ -31,7 +31,7 @@ def find_parts(source: Source) -> list[Part]:
     parts: list[Part] = []
     place = 0
     while (start := skip_tags(source, place)) < source.size:
-        if not _splitter(source, start):
+        if not _starts_part(source, start):
             start = _after_stray_bytes(source, start)
         if split := _splitter(source, start):
             found, place = split(source, start)
@@ -83,9 +83,25 @@ def _split_pcm(source: Source, start: int) -> _Split:
 
 
 def _flac(source: Source, start: int) -> _Split:
-    stop = source.find(_FLAC, start + 4)
-    stated = int.from_bytes(source.read(start + 21, 5), "big") & (1 << 36) - 1
+    stop, head = source.find(_FLAC, start + 4), source.read(start, 26).ljust(26, b"\0")
+    block, max_frame_bytes = int.from_bytes(head[10:12], "big"), int.from_bytes(head[15:18], "big")
+    stated = int.from_bytes(head[21:], "big") & (1 << 36) - 1
+    count = -(-stated // max(1, block))
+    tail_start = max(start, stop - (max_frame_bytes or 1 << 16) - 128)
+    tail = source.read(tail_start, stop - tail_start)
+    if not _flac_frame(count - 1).search(tail) or _flac_frame(count).search(tail):
+        # It does not end with the frame that its length calls for.
+        stop = min(stop, next_run(source, start + 4))
+        if stated and source.find(_flac_frame(count), start) < stop:
+            unstated = head[:21] + bytes([head[21] & 0xF0, 0, 0, 0, 0])
+            return [Part((unstated, range(start + len(head), stop)), stated)], stop
     return [Part((range(start, stop),), stated)], stop
+
+
+def _flac_frame(number: int) -> re.Pattern[bytes]:
+    """The start of a frame, whose number is coded as UTF-8 codes a character."""
+    coded = chr(number % 0x110000).encode(errors="surrogatepass")
+    return re.compile(rb"\xff\xf8[\x10-\xfe][\0-\xae]" + re.escape(coded))
 
 
 def _ogg(source: Source, start: int) -> _Split:
@@ -105,6 +121,8 @@ def _ogg(source: Source, start: int) -> _Split:
         following = source.find(_OGG, place)
         if following < source.size and not source.read(following + 5, 1).startswith(b"\2"):
             raise source.error(f"is damaged: an Ogg page is missing at byte {place}")
+        if source.find(NOT_ZERO, skip_tags(source, place)) < following:
+            source.notes.append(STRAY_BYTES)
     if not is_closed:
         source.notes.append("lacks the last page of its Ogg stream, so it may be cut")
     return [Part((range(start, place),))], following
@@ -115,7 +133,7 @@ def _mp4(source: Source, start: int) -> _Split:
     while len(head := source.read(place, 16)) >= 8:
         size, name = struct.unpack_from(">I4s", head)
         size = int.from_bytes(head[8:], "big") if size == 1 else size
-        if name == b"ftyp" and place > start:
+        if place > start and _starts_part(source, place):
             return [Part((range(start, place),))], place
         if name == b"mdat" and place + size > source.size:
             raise source.error(f"truncated: it has {source.size} of {place + size} bytes")
@@ -134,4 +152,5 @@ def _matroska(source: Source, start: int) -> _Split:
     size = int.from_bytes(source.read(place, width), "big") & unknown
     if size != unknown and (end := place + width + size) > stop:
         raise source.error(f"truncated: it has {stop} of {end} bytes")
+    stop = end if size != unknown and _starts_part(source, end) else stop
     return [Part((range(start, stop),))], stop

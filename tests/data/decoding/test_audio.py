@@ -9,6 +9,11 @@ from asvadv import AsvadvError
 from asvadv.data import read_audio, write_audio
 
 
+@pytest.fixture
+def speech(media):
+    return media.noise(1.0)[:, 0]
+
+
 def tone(rate):
     return 0.5 * np.sin(2 * np.pi * 440 * np.arange(rate) / rate)
 
@@ -40,7 +45,8 @@ def test_what_libsndfile_cannot_open_goes_to_ffmpeg(tmp_path):
         frame = av.AudioFrame.from_ndarray(stereo.astype("f"), format="fltp", layout="stereo")
         frame.rate = 48000
         container.mux([*stream.encode(frame), *stream.encode(None)])
-    samples = read_audio(tmp_path / "a.m4a")
+    with pytest.warns(UserWarning, match="unlike channels"):
+        samples = read_audio(tmp_path / "a.m4a")
     np.testing.assert_allclose(samples[500:-500], tone(16000)[500:-500] / 2, atol=1e-3)
 
 
