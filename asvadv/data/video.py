@@ -106,8 +106,9 @@ def write_video(
         sound: Any = None if audio is None else file.add_stream("flac", SAMPLE_RATE, layout="mono")
         for number, picture in enumerate(pictures):
             if not number:
-                track.width, track.height = picture.width, picture.height
-                track.pix_fmt = _PIXEL_FORMAT
+                coder = track.codec_context
+                coder.width, coder.height = picture.width, picture.height
+                coder.pix_fmt = _PIXEL_FORMAT
             picture.pts, picture.time_base = number, Fraction(1, rate)
             file.mux(track.encode(picture))
         file.mux(track.encode())

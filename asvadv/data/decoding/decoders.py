@@ -101,8 +101,9 @@ def _decode_with_ffmpeg(source: Source, part: Part) -> Iterator[Block]:
             # For bare frames, FFmpeg guesses the duration from the first bit rates.
             is_guessed = container.format.name in ("mp3", "aac")
             stated = 0 if is_guessed else float((track.duration or 0) * (track.time_base or 0))
-            if source.path and track.rate:  # what comes through a pipe states any length
-                check_limits(source, stated * track.rate, track.rate)
+            rate = track.codec_context.sample_rate
+            if source.path and rate:  # what comes through a pipe states any length
+                check_limits(source, stated * rate, rate)
             seconds, coding = 0.0, None
             for frame in container.decode(track):
                 check_limits(source, 0, frame.rate)

@@ -39,8 +39,8 @@ class _Index(NamedTuple):
     notes: tuple[str, ...]
 
 
-_indexes: Cache[_Index] = Cache(max_size=1 << 16)  # parts
-_recordings: Cache[Decoded] = Cache(max_size=512 << 20)  # bytes
+_indexes: Cache[_Index] = Cache(max_size=1 << 14)  # parts
+_recordings: Cache[Decoded] = Cache(max_size=256 << 20)  # bytes
 
 
 def decode(
