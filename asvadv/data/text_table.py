@@ -6,7 +6,7 @@ from array import array
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
 
 from asvadv.data.cells import is_number, mostly, sample
@@ -18,7 +18,8 @@ from asvadv.errors import AsvadvError
 _NO_CONTENT = " \t,;\xa0"
 _ANY_DELIMITER = " \t,;|"
 _QUOTED_OR_WORD = re.compile(r'(?<!\S)"[^"]*"(?!\S)|\S+')
-_SAMPLED_BLOCKS = 16
+_SAMPLED_BLOCKS = 4
+_SPECIAL = "\"#([',;\x01\x02"
 
 
 @dataclass(frozen=True)
@@ -37,23 +38,19 @@ def read_text_table(
 ) -> tuple[list[Column], Sequence[int], Row]:
     """The columns, each row's line number, and the header. ``blocks`` are used up, to free them."""
     layout = _find_layout(path, blocks, warnings)
-    width, header_row = layout.width, layout.header_row
-    columns, lines = [Column() for _ in range(width)], array("I")
-    for numbers, texts in _content(blocks.popleft() for _ in range(len(blocks))):
-        if above := sum(number < layout.first_line for number in numbers[:MAX_LINES_ABOVE]):
-            numbers, texts = numbers[above:], texts[above:]
-        rows = _rows(texts, layout.delimiter, path, numbers)
-        if header_row and header_row in rows:  # parts of a file were joined, each with its header
-            numbers = [n for n, row in zip(numbers, rows, strict=True) if row != header_row]
-            rows = [row for row in rows if row != header_row]
-        if set(map(len, rows)) != {width}:
-            for number, row in zip(numbers, rows, strict=True):
-                if len(row) < width or any(row[width:]):
-                    cause = f"has {len(row)} field(s), but the other lines have {width}"
-                    raise AsvadvError(f"{path}:{number}: {cause}")
-        for column, cells in zip(columns, zip(*rows, strict=False), strict=False):
-            column.add_block(cells)
+    columns, lines = [Column() for _ in range(layout.width)], array("I")
+    first = 1
+    while blocks:
+        block = blocks.popleft()
+        count = block.count("\n")
+        numbers: Sequence[int] = range(first, first + count)
+        cells = _plain_columns(block, count, layout) if first >= layout.first_line else None
+        if cells is None:
+            numbers, cells = _any_columns(block, first, layout, path)
+        for column, more in zip(columns, cells, strict=False):
+            column.add_block(more)
         lines.extend(numbers)
+        first += count
     if not lines:
         raise AsvadvError(f"{path}: has a header, but no rows")
     while len(columns) > 1 and not any(columns[-1]):  # as spreadsheets pad lines
@@ -61,24 +58,55 @@ def read_text_table(
     return columns, lines, layout.header
 
 
-def _content(blocks: Iterable[str]) -> Iterator[tuple[list[int], list[str]]]:
-    """Of each block, the lines that are not blank or comments, after their numbers."""
-    first = 1
+def _plain_columns(block: str, count: int, layout: _Layout) -> Sequence[Sequence[str]] | None:
+    """The columns of ``count`` lines of bare words, split all at once; None for any other block."""
+    width, delimiter = layout.width, layout.delimiter
+    special = set(_SPECIAL + " \t" if delimiter else _SPECIAL) - {delimiter}
+    if not block.isascii() or any(mark in block for mark in [*special, *layout.header_row[-1:]]):
+        return None
+    if delimiter:
+        if block.count(delimiter) != count * (width - 1):
+            return None
+        block = block.replace(delimiter, " ")
+    words = block.replace("\n", " # ").split()
+    if len(words) != count * (width + 1) or set(words[width :: width + 1]) != {"#"}:
+        return None
+    return [words[column :: width + 1] for column in range(width)]
+
+
+def _any_columns(
+    block: str, first: int, layout: _Layout, path: Path
+) -> tuple[list[int], Sequence[Sequence[str]]]:
+    """The line numbers and columns of a block that starts on line ``first``."""
+    content = [(n, text) for n, text in _content([block], first) if n >= layout.first_line]
+    if not content:
+        return [], []
+    numbers, texts = zip(*content, strict=True)
+    rows = _rows(texts, layout.delimiter, path, numbers)
+    # Parts of a file may have been joined, each with its header.
+    kept = {n: row for n, row in zip(numbers, rows, strict=True) if row != layout.header_row}
+    if set(map(len, kept.values())) != {layout.width}:
+        for number, row in kept.items():
+            if len(row) < layout.width or any(row[layout.width :]):
+                cause = f"has {len(row)} field(s), but the other lines have {layout.width}"
+                raise AsvadvError(f"{path}:{number}: {cause}")
+    return list(kept), list(zip(*kept.values(), strict=False))
+
+
+def _content(blocks: Iterable[str], first: int = 1) -> Iterator[tuple[int, str]]:
+    """The lines that are not blank or comments, after their numbers."""
     for block in blocks:
-        texts = block.split("\n")
-        kept = [n for n, text in enumerate(texts) if text.lstrip(_NO_CONTENT)[:1] not in "#"]
-        if kept:
-            yield [first + n for n in kept], [texts[n] for n in kept]
-        first += len(texts) - 1
+        numbered = enumerate(block.split("\n"), first)
+        yield from [line for line in numbered if line[1].lstrip(_NO_CONTENT)[:1] not in ("", "#")]
+        first += block.count("\n")
 
 
 def _find_layout(path: Path, blocks: Sequence[str], warnings: list[str]) -> _Layout:
-    numbered = chain.from_iterable(zip(*part, strict=True) for part in _content(blocks))
-    opening = list(islice(numbered, 10 * MAX_LINES_ABOVE))
+    opening = list(islice(_content(blocks), 10 * MAX_LINES_ABOVE))
     if not opening:
         raise AsvadvError(f"{path}: is empty")
     lines, texts = zip(*opening[:MAX_LINES_ABOVE], strict=True)
-    later = [text for _, part in _content(sample(list(blocks), _SAMPLED_BLOCKS)) for text in part]
+    later = [text for _, text in _content(sample(list(blocks), _SAMPLED_BLOCKS))]
     later = max(later, [text for _, text in opening], key=len)
     later = list(sample(later[min(len(later) // 2, MAX_LINES_ABOVE) :]))
     delimiter = _delimiter(unwrap("\n".join(later), _ANY_DELIMITER).split("\n"), texts)
