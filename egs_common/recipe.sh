@@ -2,7 +2,9 @@
 # What every run.sh shares. Declare the recipe's own options, then: source recipe.sh "$@"
 
 preset=mini      ## mini (synthetic, minutes), small (real data, an hour on 2 cores) or paper
-data_root=       ## the corpus, or a part of it; without it, db.sh says where, or else see stage 0
+data_root=       ## the corpus, a part of it, a manifest or a data dir; without it, db.sh says where, or else see stage 0
+audio_root=      ## the folder that a manifest's relative paths, or its $data_root, start from
+allow_pipes=false ## true runs the shell commands in a manifest or in wav.scp
 exp_dir=         ## where everything is written (default: exp/PRESET beside run.sh)
 download_dir=    ## where stage 0 downloads to (default: downloads beside run.sh)
 stage=0          ## first stage to run
@@ -44,7 +46,8 @@ stop_stage=${stop_stage:-$last_stage}
 [[ $threads =~ ^(auto|[1-9][0-9]*)$ ]] || die "--threads must be 1 or more, not '$threads'"
 [[ $ngpu =~ ^(auto|0|[1-9][0-9]*)$ ]] || die "--ngpu must be a whole number or auto, not '$ngpu'"
 [[ $num_nodes =~ ^[1-9][0-9]*$ ]] || die "--num-nodes must be 1 or more, not '$num_nodes'"
-[[ -z $data_root || -d $data_root ]] || die "--data-root $data_root: no such directory"
+[[ -z $data_root || -e $data_root ]] || die "--data-root $data_root: no such directory or manifest"
+[[ $allow_pipes =~ ^(true|false)$ ]] || die "--allow-pipes must be true or false, not '$allow_pipes'"
 [[ -f $recipe_dir/hparams/$preset.yaml && $preset != base ]] || die "there is no preset '$preset'; see --help"
 exp_dir=${exp_dir:-$recipe_dir/exp/$preset}
 download_dir=${download_dir:-$recipe_dir/downloads}
@@ -59,6 +62,31 @@ source "$common_dir/db.sh"
 source "$common_dir/steps.sh"
 # The YAML can then name modules that lie beside run.sh.
 export PYTHONPATH=$recipe_dir${PYTHONPATH:+:$PYTHONPATH}
+
+# data_text KEY VALUE: hands an option's value, if it has one, to the step "data" as a setting.
+data_text() {
+  [[ -n $2 ]] || return 0
+  local value=${2//\\/\\\\}
+  value=${value//\"/\\\"}
+  # In YAML's quotes, with no "--" left that --hparams would take for the next setting.
+  hparams+=" --data.$1 \"${value//--/\\x2d\\x2d}\""
+}
+
+# data_path KEY PATH [OPTION]: the same for a file or folder, which must be there.
+data_path() {
+  [[ -n $2 ]] || return 0
+  [[ -e $2 ]] || die "${3:---${1//_/-}} $2: no such file or directory"
+  data_text "$1" "$(cd -- "$(dirname -- "$2")" && pwd)/$(basename -- "$2")"
+}
+
+# data_count KEY NUMBER OPTION: the same for a whole number above 0.
+data_count() {
+  [[ $2 =~ ^([1-9][0-9]*)?$ ]] || die "$3 must be 1 or more, not '$2'"
+  hparams+=${2:+ --data.$1 $2}
+}
+
+data_path audio_root "$audio_root"
+[[ $allow_pipes == false ]] || hparams+=" --data.allow_pipes true"
 
 # stage NUMBER TITLE: true, with a heading, if the stage is to run.
 stage() {

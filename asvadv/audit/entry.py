@@ -18,6 +18,7 @@ from asvadv.audit.run import QUICK, Run
 from asvadv.audit.sources import load_source
 from asvadv.audit.subject import Reader
 from asvadv.audit.transforms import Transform
+from asvadv.corpora.reading import Reading
 from asvadv.data import DataDir
 from asvadv.devices import disable_tf32, restoring_torch_state, usable_gpus
 from asvadv.errors import AsvadvError, first_line, suggest
@@ -49,6 +50,18 @@ def audit(
     device: str | None = None,
     allow_pipes: bool = False,
     progress: bool = True,
+    protocol: PathLike | None = None,
+    trials: PathLike | None = None,
+    enrolments: PathLike | Sequence[PathLike] = (),
+    subset: str | None = None,
+    label_column: str | None = None,
+    bonafide_label: str | None = None,
+    speaker_level: int | None = None,
+    audio_root: PathLike | None = None,
+    dev_protocol: PathLike | None = None,
+    dev_trials: PathLike | None = None,
+    dev_subset: str | None = None,
+    dev_speaker_level: int | None = None,
 ) -> dict[str, Any]:
     """Attack a model with the whole ensemble, fill the folder ``out``, and return its results.json.
 
@@ -61,6 +74,9 @@ def audit(
         From ``(batch, samples)`` floats at 16 kHz to ``(batch, speakers)`` logits for the task
         ``"sid"``; to one score, or two logits with bona fide second, for ``"cm"``; or to
         ``(batch, dims)`` embeddings for ``"asv"``.
+    data, dev : path or DataDir
+        A data dir, a folder of audio or a manifest. ``protocol``, ``trials`` and the like say how
+        to read it; with a list or a subset of its own, ``dev`` is by default ``data``.
     eps, snr_db : number or list
         Budgets in L-inf, where full scale is 1; or the least signal-to-noise ratios, in dB.
     defenses, detector
@@ -79,13 +95,27 @@ def audit(
     """
     _check(task, threshold, max_samples, max_seconds, seed)
     budgets, out = levels(eps, snr_db), Path(out)
+    reading = Reading(
+        protocol,
+        trials,
+        enrolments,
+        subset,
+        label_column,
+        bonafide_label,
+        speaker_level,
+        audio_root,
+        allow_pipes,
+    )
+    dev_reading = reading.for_dev(dev_protocol, dev_trials, dev_subset, dev_speaker_level)
+    if dev is None and (dev_protocol or dev_trials or dev_subset):
+        dev = data
     for folder in data, dev:
         _check_apart(folder, out)
     with taken(out), restoring_torch_state():
         torch.manual_seed(seed)
         source = load_source(model, task, system)
         classes = source.classes if labels is None else labels
-        items = read_items(data, task, classes, allow_pipes, seed).at_most(max_samples, seed)
+        items = read_items(data, task, classes, reading, seed).at_most(max_samples, seed)
         place = _place(source.model, device)
         probe = torch.from_numpy(items.data.load_audio(items.listed[0].utterance))[None].to(place)
         guards = [
@@ -100,8 +130,10 @@ def audit(
             run.describe(data, guards, watcher, classes is not None)
             if dev is not None:
                 held_out = read_items(
-                    dev, task, items.classes if task == "sid" else None, allow_pipes, seed
+                    dev, task, items.classes if task == "sid" else None, dev_reading, seed
                 )
+                run.sentences.append(f"For development: {held_out.corpus.description}")
+                run.warnings += [f"Development data: {note}" for note in held_out.corpus.notes()]
                 reader = Reader(held_out, built, place, max_seconds, seed)
             run.calibrate(reader, threshold, fpr)
             results = run.attack(budgets, out)

@@ -1,24 +1,25 @@
-"""What is audited: the utterances or trials of a data dir or a folder, with their classes."""
+"""What is audited: the utterances or trials of a corpus, with their classes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
+from asvadv.corpora.audio_files import as_id
+from asvadv.corpora.corpus import Corpus, open_corpus
+from asvadv.corpora.reading import Reading
 from asvadv.corpora.sampling import in_turn, shuffled
-from asvadv.corpora.speaker_folders import find_utterances
 from asvadv.corpora.trials import by_speaker, make_trials
-from asvadv.data import DataDir, Utterance
+from asvadv.data import DataDir
 from asvadv.data.class_list import read_labels
-from asvadv.data.labels import CM_CLASSES, NONTARGET, TARGET, label_of
+from asvadv.data.labels import CM_CLASSES, NONTARGET, TARGET
 from asvadv.errors import AsvadvError, some_of
 from asvadv.evaluation.verification import trial_key
-from asvadv.files import PathLike, walk_visible
+from asvadv.files import PathLike
 
 TASKS = ("sid", "cm", "asv")
 Labels = PathLike | Sequence[str] | None
 
-_TEXT_EXTENSIONS = ("", ".txt", ".csv", ".tsv", ".json", ".md", ".lab", ".db", ".ini")
 _TRIALS_PER_UTTERANCE = 2
 
 
@@ -33,8 +34,9 @@ class Item(NamedTuple):
 
 @dataclass
 class Items:
-    """``classes`` names each label."""
+    """``classes`` names each label. ``corpus`` tells how the data was read."""
 
+    corpus: Corpus
     data: DataDir
     listed: list[Item]
     classes: list[str]
@@ -60,49 +62,27 @@ class Items:
 
 
 def read_items(
-    source: PathLike | DataDir, task: str, labels: Labels, allow_pipes: bool, seed: int
+    source: PathLike | DataDir, task: str, labels: Labels, reading: Reading, seed: int
 ) -> Items:
-    place = "the data" if isinstance(source, DataDir) else str(source)
-    data = source if isinstance(source, DataDir) else _read(Path(source), task, allow_pipes)
-    if task == "sid":
-        return _speakers(data, labels, place)
-    if labels is not None:
+    if labels is not None and task != "sid":
         raise AsvadvError("--labels orders the speakers of --task sid; other tasks take none")
-    items = _spoofs(data, place) if task == "cm" else _trials(data, seed)
+    place = "the data" if isinstance(source, DataDir) else str(source)
+    corpus = open_corpus(source, task, reading)
+    if task == "sid":
+        return _speakers(corpus, labels, place)
+    items = _spoofs(corpus) if task == "cm" else _trials(corpus, seed)
     if missing := set(range(2)) - {item.label for item in items.listed}:
         raise AsvadvError(f"{place}: needs both classes, and has no {items.classes[min(missing)]}")
     return items
 
 
-def passed_over(folder: Path, data: DataDir) -> list[str]:
-    """The files in a folder of speakers that are neither text nor among its utterances."""
-    if (folder / "wav.scp").exists():
-        return []
-    root, used = folder.absolute(), {utterance.audio for utterance in data}
-    paths = (Path(parent, name) for parent, names in walk_visible(root) for name in names)
-    others = (p for p in paths if str(p) not in used and p.suffix.lower() not in _TEXT_EXTENSIONS)
-    return [str(path.relative_to(root)) for path in others]
-
-
-def _read(folder: Path, task: str, allow_pipes: bool) -> DataDir:
-    if (folder / "wav.scp").exists() or (folder / "utt2spk").exists():
-        return DataDir.read(folder, allow_pipes=allow_pipes)
-
-    def labelled(utterance: Utterance) -> Utterance:
-        folders = Path(utterance.audio).relative_to(folder.absolute()).parts[:-1]
-        words = (word for word in map(label_of, folders) if word in CM_CLASSES)
-        return replace(utterance, label=next(words, None))
-
-    utterances = find_utterances(folder)
-    return DataDir(map(labelled, utterances) if task == "cm" else utterances)
-
-
-def _speakers(data: DataDir, labels: Labels, place: str) -> Items:
+def _speakers(corpus: Corpus, labels: Labels, place: str) -> Items:
+    data = corpus.data
     if labels is None:
         classes = data.speakers
     else:
         classes = read_labels(Path(labels)) if isinstance(labels, str | Path) else list(labels)  # type: ignore[arg-type]
-    numbers = {str(name): number for number, name in enumerate(classes)}
+    numbers = {as_id(str(name)): number for number, name in enumerate(classes)}
     if len(numbers) < len(classes):
         raise AsvadvError("the labels name a speaker twice")
     if unknown := [name for name in data.speakers if name not in numbers]:
@@ -110,25 +90,16 @@ def _speakers(data: DataDir, labels: Labels, place: str) -> Items:
             f"{place}: the model has no class for the speakers {some_of(unknown)}; "
             f"its classes are {some_of(numbers)}"
         )
-    return Items(data, [Item(u.id, u.id, numbers[u.speaker]) for u in data], list(numbers))
+    return Items(corpus, data, [Item(u.id, u.id, numbers[u.speaker]) for u in data], list(numbers))
 
 
-def _spoofs(data: DataDir, place: str) -> Items:
-    listed = []
-    for utterance in data:
-        label = label_of(utterance.label or "")
-        if label not in CM_CLASSES:
-            found = f"the label '{utterance.label}'" if utterance.label else "no label"
-            raise AsvadvError(
-                f"{place}: '{utterance.id}' has {found}; say bonafide or spoof in utt2label, "
-                "or by the name of a folder"
-            )
-        listed.append(Item(utterance.id, utterance.id, CM_CLASSES.index(label)))
-    return Items(data, listed, list(CM_CLASSES))
+def _spoofs(corpus: Corpus) -> Items:
+    listed = [Item(u.id, u.id, CM_CLASSES.index(str(u.label))) for u in corpus.data]
+    return Items(corpus, corpus.data, listed, list(CM_CLASSES))
 
 
-def _trials(data: DataDir, seed: int) -> Items:
-    note = ""
+def _trials(corpus: Corpus, seed: int) -> Items:
+    data, note = corpus.data, ""
     if not data.trials:
         drawn = make_trials(list(data), _TRIALS_PER_UTTERANCE, seed)
         data, note = DataDir(data, drawn, allow_pipes=data.allow_pipes), ", drawn at random"
@@ -137,4 +108,4 @@ def _trials(data: DataDir, seed: int) -> Items:
     ]
     if len({item.key for item in listed}) < len(listed):
         raise AsvadvError("trials lists a pair both as target and as nontarget")
-    return Items(data, listed, [f"{NONTARGET} trial", f"{TARGET} trial"], note)
+    return Items(corpus, data, listed, [f"{NONTARGET} trial", f"{TARGET} trial"], note)

@@ -14,14 +14,14 @@ from asvadv.audit import subject
 from asvadv.audit.budgets import Level
 from asvadv.audit.evidence import Evidence
 from asvadv.audit.figures import tabulate
-from asvadv.audit.items import Item, passed_over
+from asvadv.audit.items import Item
 from asvadv.audit.journal import Journal
 from asvadv.audit.sources import Source
 from asvadv.audit.subject import Reader
 from asvadv.audit.transforms import Transform
 from asvadv.corpora.sampling import spread
 from asvadv.data import DataDir
-from asvadv.errors import AsvadvError, some_of
+from asvadv.errors import AsvadvError
 from asvadv.evaluation import trust
 from asvadv.evaluation.ensemble import Ensemble
 from asvadv.evaluation.findings import Finding, attacked
@@ -61,17 +61,14 @@ class Run:
         items, kind = self.reader.items, "trials" if self.task == "asv" else "utterances"
         origin = "" if isinstance(data, DataDir) else f" of {Path(data).resolve().name}"
         self.sentences.append(f"{len(items.listed)} {kind}{origin}{items.note}")
+        self.sentences.append(f"Found {items.corpus.description}")
         self.warnings += [
             f"'{each.name}' has no gradient, so the attacks took the identity's (BPDA). That "
             "suits a transform that keeps the waveform, and not one that replaces its phase."
             for each in (*guards, watcher)
             if each and each.bypassed
         ]
-        if not isinstance(data, DataDir) and (left := passed_over(Path(data), items.data)):
-            self.warnings.append(
-                f"{len(left)} file(s) were passed over, as they have no audio extension or share "
-                f"their name with another: {some_of(left)}. A wav.scp can list any file."
-            )
+        self.warnings += items.corpus.notes()
         if self.ensemble == QUICK:
             self.warnings.append("This is a quick audit: the full one may leave less accuracy.")
         if isinstance(self.system, Guarded) and self.task != "asv":

@@ -6,6 +6,7 @@ import json
 import sys
 from pathlib import Path
 
+from asvadv.cli.data import DATA_HELP, add_reading_options
 from asvadv.cli.failure import REFUSED
 from asvadv.errors import AsvadvError
 
@@ -35,13 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="FILE.py:FUNCTION or MODULE:FUNCTION that returns a module for (batch, samples) at "
         "16 kHz; an experiment directory; a saved cascade; or a SpeechBrain folder or hub id",
     )
-    add(
-        "--data",
-        required=True,
-        type=Path,
-        metavar="DIR",
-        help="a data dir, or a folder of speakers",
-    )
+    add("--data", required=True, type=Path, metavar="DATA", help=DATA_HELP)
     add("--out", required=True, type=Path, metavar="DIR", help="gets the report and the audio")
     budget = parser.add_mutually_exclusive_group(required=True).add_argument
     several = {"nargs": "+", "action": "extend", "type": _numbers}
@@ -50,7 +45,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--system", metavar="NAME", help="which system of an experiment directory")
     add("--labels", type=Path, metavar="FILE", help="sid: the speakers in the model's order")
     add("--threshold", type=float, help="cm, asv: accept above it (default: set at the clean EER)")
-    add("--dev", type=Path, metavar="DIR", help="other clean data, on which thresholds are set")
+    add("--dev", type=Path, metavar="DATA", help="other clean data, on which thresholds are set")
+    add("--dev-protocol", type=Path, metavar="FILE", help="its labels; --dev is by default --data")
+    add("--dev-trials", type=Path, metavar="FILE", help="its trials; --dev is by default --data")
+    add("--dev-subset", metavar="NAME", help="its rows there, or else in --protocol or --trials")
+    add("--dev-speaker-level", type=int, metavar="N", help="if it is not --speaker-level")
     add(
         "--defense",
         dest="defenses",
@@ -74,8 +73,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--seed", type=int, default=0)
     add("--device", default="auto", help="such as cpu or cuda:1 (default: a GPU if there is one)")
-    add("--allow-pipes", action="store_true", help="run the shell commands in wav.scp")
     add("--json", action="store_true", help="print results.json")
+    add_reading_options(parser)
     parser.set_defaults(run=_audit)
 
 

@@ -40,14 +40,14 @@ class Release:
     track: str
 
     @classmethod
-    def find(cls, root: Path, track: str) -> "Release":
+    def find(cls, root: Path, track: str) -> "Release | None":
         """``root`` may be the track's folder, or hold it."""
         check_track(track)
         for folder in (root, root / track, root / track / track, root / "ASVspoof2019" / track):
             release = cls(folder.absolute(), track)
             if release.protocol("train").parent.is_dir():
                 return release
-        raise AsvadvError(f"{root}: has no folder {track}/ASVspoof2019_{track}_cm_protocols")
+        return None
 
     def protocol(self, part: str) -> Path:
         name = f"ASVspoof2019.{self.track}.cm.{part}.{'trn' if part == 'train' else 'trl'}.txt"

@@ -46,6 +46,7 @@ class Release:
     @classmethod
     def find(cls, root: Path, list_dir: Path | None) -> "Release":
         """The corpus in ``root``, or in a folder of it."""
+        root = root.parent if root.is_file() else root  # beside a manifest
         below = sorted(path for path in root.iterdir() if not path.name.startswith("."))
         has_audio = (f for f in (root, *below) if (f / "genuine").is_dir() or (f / "dev").is_dir())
         audio = next(has_audio, root)

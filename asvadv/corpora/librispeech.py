@@ -115,9 +115,15 @@ def _transcript_file(audio: Path) -> Path:
 def by_speaker(utterances: Iterable[Utterance]) -> dict[str, list[Utterance]]:
     """Each speaker's utterances, ordered by number and then chapter, as in Jati 2021."""
     groups = defaultdict(list)
-    for utterance in sorted(utterances, key=lambda u: [int(n) for n in u.id.split("-")[::-1]]):
+    for utterance in sorted(utterances, key=_order):
         groups[utterance.speaker].append(utterance)
     return dict(sorted(groups.items()))
+
+
+def _order(utterance: Utterance) -> tuple[list[int], str]:
+    """Other corpora go by their ids, which keeps a recording's segments together."""
+    is_ours = _FILE_NAME.fullmatch(utterance.id)
+    return [int(n) for n in utterance.id.split("-")[::-1]] if is_ours else [], utterance.id
 
 
 def keep_speakers(utterances: Iterable[Utterance], most: int | None) -> list[Utterance]:

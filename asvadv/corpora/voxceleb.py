@@ -9,11 +9,10 @@ import soundfile
 
 from asvadv.corpora import SYNTHETIC_MARK
 from asvadv.corpora.speaker_folders import VOXCELEB_SPEAKER
+from asvadv.corpora.trial_lists import read_trials as read_trials
 from asvadv.corpora.trials import make_trials
-from asvadv.data import SAMPLE_RATE, Trial, Utterance
+from asvadv.data import SAMPLE_RATE, Utterance
 from asvadv.data.cells import mostly
-from asvadv.data.keys import ASV, read_key
-from asvadv.data.labels import TARGET
 from asvadv.data.sheet import read_sheet
 from asvadv.files import replacing, write_text
 
@@ -29,19 +28,6 @@ def find_list(folders: Sequence[Path], names: Sequence[str]) -> Path | None:
     """The first of the named files in the folders, or in their ``meta`` or ``lists``."""
     paths = (f / sub / name for name in names for f in folders for sub in ("", "meta", "lists"))
     return next((path for path in paths if path.is_file()), None)
-
-
-def read_trials(path: Path) -> tuple[list[Trial], list[str]]:
-    """A list in VoxCeleb's or Kaldi's form, its entries as written, and the reader's warnings."""
-    sheet = read_sheet(path)
-    key = read_key(sheet, ASV)
-    if len(key.id_columns) != 2:
-        raise sheet.error(0, "expected '<1|0> <enrolment file> <test file>'")
-    trials = [
-        Trial(enrol, test, label == TARGET)
-        for (enrol, test), label in zip(key.ids(), key.labels.tolist(), strict=True)
-    ]
-    return trials, sheet.warnings
 
 
 def read_test_speakers(path: Path) -> set[str]:

@@ -1,18 +1,21 @@
-"""From AVspoof's or BTAS 2016's lists to data dirs."""
+"""From AVspoof's or BTAS 2016's lists, or other labelled audio, to data dirs."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from asvadv.corpora import SYNTHETIC_MARK, avspoof, librispeech
-from asvadv.corpora.asvspoof2019 import count_classes, keep_at_most
+from asvadv.corpora.asvspoof2019 import count_classes, hold_out_speakers, keep_at_most
+from asvadv.corpora.audio_files import path_parts, shared_folders
 from asvadv.corpora.avspoof import PARTS, Entry, Release
+from asvadv.corpora.corpus import is_data_dir
+from asvadv.corpora.reading import Reading
 from asvadv.data import DataDir, Utterance
 from asvadv.data.labels import BONAFIDE
 from asvadv.data.tables import read_table, write_table
 from asvadv.errors import AsvadvError, some_of
 from asvadv.experiment.job import Job
 from asvadv.files import write_text
-from asvadv.steps.preparing import describe_data, with_durations
+from asvadv.steps.preparing import describe_data, open_labelled, say_warnings, with_durations
 
 __all__ = ["ask_for_corpus", "prepare", "synthesize"]
 
@@ -55,19 +58,21 @@ def prepare(
     allow_missing: bool,
     max_utterances: int | None,
     min_seconds: float,
+    protocol: str | None = None,
+    audio_root: str | None = None,
+    allow_pipes: bool = False,
 ) -> None:
     """Write the data dirs ``train``, ``dev`` and ``test``, with ``max_utterances`` in each."""
     if max_utterances is not None and max_utterances < 2:
         raise AsvadvError(f"max_utterances must be 2 or more, not {max_utterances}")
-    release = Release.find(corpus_root(job), Path(list_dir).absolute() if list_dir else None)
-    # Not the whole corpus: a video that comes later must not retrain the audio systems.
-    for name in "genuine", "attacks", *PARTS:
-        job.watch(release.root / name)
-    listed = {part: release.read(part) for part in PARTS}
-    for path in release.lists_read:
-        job.watch(path)
-    warnings: list[str] = []
-    present = _with_audio(job, release.root, listed, allow_missing, warnings)
+    root, warnings = corpus_root(job), list[str]()
+    if protocol or root.is_file() or is_data_dir(root):
+        reading = Reading(
+            protocol=protocol, audio_root=audio_root, allow_pipes=allow_pipes, key_options=()
+        )
+        present = _split_by_speaker(job, root, reading, allow_missing, warnings)
+    else:
+        root, present = _read_release(job, root, list_dir, allow_missing, warnings)
     entries = {entry.utterance.id: entry for part in present.values() for entry in part}
     attacks = {key: entry.attack for key, entry in entries.items()}
     sets, sizes = {}, []
@@ -76,16 +81,18 @@ def prepare(
         counts = count_classes(sets[part])
         sizes.append("{} {}/{}".format(part, *counts))
         if not all(counts):
-            raise AsvadvError(f"{release.root}: a class has no audio: {sizes[-1]} genuine/spoof")
+            raise AsvadvError(f"{root}: a class has no audio: {sizes[-1]} genuine/spoof")
     sets[GENUINE] = _sources([u for part in sets.values() for u in part], entries)
-    for name, utterances in zip(
-        sets, with_durations(job, [*sets.values()], min_seconds), strict=True
-    ):
+    doubts: list[str] = []
+    checked = with_durations(job, [*sets.values()], min_seconds, doubts)
+    say_warnings(job, doubts)
+    warnings += doubts
+    for name, utterances in zip(sets, checked, strict=True):
         write_table(job.folder / name / "utt2attack", {u.id: attacks[u.id] for u in utterances})
         write_table(job.folder / name / "utt2stem", {u.id: entries[u.id].stem for u in utterances})
         DataDir(utterances).write(job.folder / name)
-    synthetic = (release.root / SYNTHETIC_MARK).exists()
-    corpus = "SYNTHETIC voices and faces" if synthetic else release.root.name
+    synthetic = (root / SYNTHETIC_MARK).exists()
+    corpus = "SYNTHETIC voices and faces" if synthetic else root.name
     describe_data(job, f"{corpus}; genuine/spoof: {', '.join(sizes)}", synthetic, False, warnings)
 
 
@@ -96,6 +103,34 @@ def corpus_root(job: Job) -> Path:
 def utterance_table(job: Job, part: str, name: str) -> dict[str, str]:
     """``utt2attack`` or ``utt2stem`` of a prepared set."""
     return {key: line.rest for key, line in read_table(job.input("data") / part / name).items()}
+
+
+def _read_release(
+    job: Job, root: Path, list_dir: str | None, allow_missing: bool, warnings: list[str]
+) -> tuple[Path, dict[str, list[Entry]]]:
+    release = Release.find(root, Path(list_dir).absolute() if list_dir else None)
+    # Not the whole corpus: a video that comes later must not retrain the audio systems.
+    for name in "genuine", "attacks", *PARTS:
+        job.watch(release.root / name)
+    listed = {part: release.read(part) for part in PARTS}
+    for path in release.lists_read:
+        job.watch(path)
+    return release.root, _with_audio(job, release.root, listed, allow_missing, warnings)
+
+
+def _split_by_speaker(
+    job: Job, root: Path, reading: Reading, allow_missing: bool, warnings: list[str]
+) -> dict[str, list[Entry]]:
+    """A third of the speakers for each set, about as in AVspoof."""
+    corpus = open_labelled(job, root, reading, "corpus", allow_missing, warnings)
+    rest, test = hold_out_speakers(list(corpus.data), 1 / 3)
+    train, dev = hold_out_speakers(rest, 1 / 2)
+    paths = {u.id: path_parts(u.audio) for u in corpus.data}
+    shared = len(shared_folders(paths.values()))
+    return {
+        part: [Entry(u, "/".join(paths[u.id][shared:]), corpus.attacks[u.id]) for u in utterances]
+        for part, utterances in zip(PARTS, (train, dev, test), strict=True)
+    }
 
 
 def _with_audio(

@@ -1,14 +1,22 @@
-"""From LibriSpeech's release to data dirs."""
+"""From LibriSpeech's release, or a manifest, to data dirs."""
 
 from itertools import accumulate
 from pathlib import Path
 
 from asvadv.corpora import SYNTHETIC_MARK, librispeech
+from asvadv.corpora.corpus import is_data_dir
+from asvadv.corpora.reading import Reading
 from asvadv.data import DataDir
 from asvadv.errors import AsvadvError, some_of
 from asvadv.experiment.job import Job
 from asvadv.files import read_text, write_text
-from asvadv.steps.preparing import describe_data, with_durations
+from asvadv.steps.preparing import (
+    describe_data,
+    open_watched,
+    own_voices,
+    say_warnings,
+    with_durations,
+)
 
 __all__ = ["download", "prepare", "synthesize"]
 
@@ -37,14 +45,25 @@ def prepare(
     max_speakers: int | None,
     max_test_minutes: float | None,
     min_seconds: float,
+    speaker_level: int | None = None,
+    audio_root: str | None = None,
+    allow_pipes: bool = False,
 ) -> None:
     """Write the data dirs ``train`` and ``test``, split within each speaker.
 
     With ``dev_share``, that share of the training part stands in for the test set,
     and the real one is not opened.
     """
-    root = _corpus_root(job, subset)
-    found = librispeech.find_utterances(root)
+    root, warnings = job.data_root(), list[str]()
+    if root and (speaker_level or root.is_file() or is_data_dir(root)):
+        reading = Reading(
+            speaker_level=speaker_level, audio_root=audio_root, allow_pipes=allow_pipes
+        )
+        found = list(own_voices(open_watched(job, root, "sid", reading, warnings).data, warnings))
+        name = root.name
+    else:
+        root, name = _corpus_root(job, subset), ""
+        found = librispeech.find_utterances(root)
     chosen = librispeech.keep_speakers(found, max_speakers)
     train, test = librispeech.split(chosen, test_share)
     if dev_share:
@@ -55,7 +74,7 @@ def prepare(
             f"{root}: identification needs two speakers, and one with two utterances; "
             f"found {speakers} speaker(s) and {len(chosen)} utterance(s)"
         )
-    train, test = with_durations(job, [train, test], min_seconds)
+    train, test = with_durations(job, [train, test], min_seconds, warnings)
     held_out = len(test)
     if max_test_minutes:
         totals = accumulate(utterance.duration or 0 for utterance in test)
@@ -65,12 +84,13 @@ def prepare(
 
     synthetic = any(root.glob(f"**/{SYNTHETIC_MARK}"))
     subsets = sorted({Path(u.audio).parent.parent.parent.name for u in chosen})
-    name = "SYNTHETIC voices" if synthetic else f"LibriSpeech {some_of(subsets, 7)}"
+    name = "SYNTHETIC voices" if synthetic else name or f"LibriSpeech {some_of(subsets, 7)}"
     description = (
         f"{name}: {_part(speakers, available)} speakers, {len(train)} training utterances and "
         f"{_part(len(test), held_out)} {'development' if dev_share else 'test'} utterances"
     )
-    describe_data(job, description, synthetic, bool(dev_share))
+    say_warnings(job, warnings)
+    describe_data(job, description, synthetic, bool(dev_share), warnings)
 
 
 def _corpus_root(job: Job, subset: str | None) -> Path:

@@ -1,15 +1,21 @@
 """What the preparation of every corpus shares."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
-from asvadv.corpora.speaker_folders import find_utterances
-from asvadv.data import DataDir, Utterance
+from asvadv.corpora.audio_files import as_id
+from asvadv.corpora.corpus import Corpus, open_corpus
+from asvadv.corpora.reading import Reading
+from asvadv.corpora.speaker_levels import SpeakersNotFound
+from asvadv.data import DataDir, Utterance, write_audio
+from asvadv.data.labels import SPOOF, label_of
+from asvadv.data.pipes import is_pipe
 from asvadv.data.validate import check_audio
 from asvadv.errors import AsvadvError, some_of
 from asvadv.experiment.job import Job
-from asvadv.files import write_text
+from asvadv.files import file_name, write_text
 from asvadv.report.results import Results
 
 
@@ -21,17 +27,90 @@ def prepared(job: Job, name: str) -> DataDir:
     return DataDir.read(folder)
 
 
-def find_watched(job: Job, root: Path, speaker_depth: int | None = None) -> list[Utterance]:
-    """The utterances in a folder of speakers; the job runs again when they change."""
-    utterances = find_utterances(root, speaker_depth)
-    if not root.absolute().is_relative_to(job.options.exp_dir):
-        job.watch(root.absolute())
-    return utterances
+def open_watched(
+    job: Job, root: Path, task: str, reading: Reading, warnings: list[str], name: str = "corpus"
+) -> Corpus:
+    """Open a user's corpus, and say what was found; the job runs again when that changes.
+
+    What bears on the figures is added to ``warnings``. ``name`` tells one job's corpora apart.
+    """
+    corpus = open_corpus(root, task, reading)
+    for path in corpus.sources:
+        if not path.is_relative_to(job.options.exp_dir):
+            job.watch(path)
+    job.say(f"{root.name}: {corpus.description}")
+    for note in corpus.passed_over:
+        job.say(f"Note: {note}")
+    warnings += corpus.warnings
+    return replace(corpus, data=_without_pipes(job, corpus.data, job.folder / "wav" / name))
+
+
+def _without_pipes(job: Job, data: DataDir, folder: Path) -> DataDir:
+    """Commands run once, here, and their audio is kept: no later step may run any."""
+
+    def store(utterance: Utterance) -> Utterance:
+        path = folder / f"{file_name(utterance.id)}.wav"
+        write_audio(path, data.load_audio(utterance.id))
+        return Utterance(utterance.id, utterance.speaker, str(path), label=utterance.label)
+
+    piped = [utterance for utterance in data if is_pipe(utterance.audio)]
+    if piped and not data.allow_pipes:
+        raise AsvadvError(
+            f"{len(piped)} utterance(s) come from shell commands, such as '{piped[0].audio}'; "
+            "if you trust them, pass --allow-pipes true"
+        )
+    with ThreadPoolExecutor(job.options.workers) as pool:
+        stored = {utterance.id: utterance for utterance in pool.map(store, piped)}
+    return DataDir((stored.get(u.id, u) for u in data), data.trials)
+
+
+def open_labelled(
+    job: Job, root: Path, reading: Reading, name: str, allow_missing: bool, warnings: list[str]
+) -> Corpus:
+    """The same for bona fide and spoofed audio, with an attack, or "-", for each utterance.
+
+    Listed audio that is missing stops the job, unless that is allowed.
+    """
+    notes: list[str] = []
+    corpus = open_watched(job, root, "cm", reading, notes, name)
+    if corpus.missing:
+        listing = job.folder / f"missing.{name}.txt"
+        write_text(listing, "\n".join(corpus.missing) + "\n")
+        if not allow_missing:
+            raise AsvadvError(
+                f"{len(corpus.missing)} listed utterance(s) have no audio: "
+                f"{some_of(corpus.missing)}; {job.name}/{listing.name} has all. "
+                'To go on without them, add --hparams "--allow_missing true".'
+            )
+    if not corpus.speakers:
+        notes.append(f"The speakers of {root.name} are not known, so its sets may share some.")
+    say_warnings(job, notes)
+    warnings += notes
+    attacks = {
+        u.id: as_id(corpus.attacks.get(u.id) or SPOOF) if u.label == SPOOF else "-"
+        for u in corpus.data
+    }
+    return replace(corpus, attacks=attacks)
+
+
+def own_voices(data: DataDir, warnings: list[str]) -> DataDir:
+    """Without the utterances that are labelled as spoofs."""
+    kept = {u.id: u for u in data if label_of(u.label or "") != SPOOF}
+    if spoofs := len(data) - len(kept):
+        warnings.append(f"{spoofs} spoof(s) were left out: they are no speaker's own voice.")
+    return DataDir((replace(u, label=None) for u in kept.values()), data.trials)
 
 
 def other_speakers(job: Job, root: Path, known: set[str], warnings: list[str]) -> list[Utterance]:
-    """The same without the ``known`` speakers: one name may be one person, and a leak."""
-    utterances = find_watched(job, root)
+    """A further corpus without the ``known`` speakers: one name may be one person, and a leak."""
+    try:
+        found = open_watched(job, root, "sid", Reading(), warnings, "other")
+    except SpeakersNotFound as error:  # --speaker-level is the main corpus's
+        raise AsvadvError(
+            f"{root}: {error.__cause__ or error}; name the folder right above the speakers, or a "
+            "manifest or data dir that gives them"
+        ) from error
+    utterances = list(own_voices(found.data, warnings))
     kept = [utterance for utterance in utterances if utterance.speaker not in known]
     if shared := sorted(known & {utterance.speaker for utterance in utterances}):
         note = (
@@ -45,9 +124,15 @@ def other_speakers(job: Job, root: Path, known: set[str], warnings: list[str]) -
 
 
 def with_durations(
-    job: Job, parts: Sequence[Sequence[Utterance]], least_seconds: float
+    job: Job,
+    parts: Sequence[Sequence[Utterance]],
+    least_seconds: float,
+    warnings: list[str] | None = None,
 ) -> list[list[Utterance]]:
-    """Decode every recording; those that cannot be used are listed, and stop the job."""
+    """Decode every recording; those that cannot be used are listed, and stop the job.
+
+    Doubts about the audio are added to ``warnings`` or, with no such list, printed.
+    """
     everything = DataDir({utterance for part in parts for utterance in part})
     check = check_audio(everything, everything, least_seconds, job.options.workers)
     if check.problems:
@@ -57,7 +142,16 @@ def with_durations(
             f"{len(check.problems)} recording(s) cannot be used; mend or remove those in "
             f"{listing}. The first: {check.problems[0]}"
         )
+    if warnings is None:
+        say_warnings(job, check.warnings)
+    else:
+        warnings += check.warnings
     return [[replace(u, duration=check.durations[u.id]) for u in part] for part in parts]
+
+
+def say_warnings(job: Job, warnings: Sequence[str]) -> None:
+    for warning in warnings:
+        job.say(f"Warning: {warning}")
 
 
 def describe_data(

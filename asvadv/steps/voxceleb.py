@@ -1,4 +1,4 @@
-"""From VoxCeleb1, or any folder of speakers, to data dirs with trials."""
+"""From VoxCeleb1, or any folder of speakers or manifest, to data dirs with trials."""
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -6,8 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from asvadv.corpora import SYNTHETIC_MARK, speaker_folders, voxceleb
+from asvadv.corpora import SYNTHETIC_MARK, voxceleb
+from asvadv.corpora.audio_index import AudioIndex
+from asvadv.corpora.corpus import Corpus
+from asvadv.corpora.reading import Reading
 from asvadv.corpora.sampling import spread
+from asvadv.corpora.trial_lists import join_trials
 from asvadv.corpora.trials import (
     by_speaker,
     keep_test_utterances,
@@ -18,7 +22,14 @@ from asvadv.data import DataDir, Trial, Utterance
 from asvadv.errors import AsvadvError, some_of
 from asvadv.experiment.job import Job
 from asvadv.files import write_text
-from asvadv.steps.preparing import describe_data, find_watched, other_speakers, with_durations
+from asvadv.steps.preparing import (
+    describe_data,
+    open_watched,
+    other_speakers,
+    own_voices,
+    say_warnings,
+    with_durations,
+)
 
 __all__ = ["ask_for_corpus", "prepare", "synthesize"]
 
@@ -53,6 +64,8 @@ def prepare(
     max_test_seconds: float | None,
     min_seconds: float,
     seed: int,
+    audio_root: str | None = None,
+    allow_pipes: bool = False,
 ) -> None:
     """Write the data dirs ``train``, ``dev`` and ``test``, which share no speaker.
 
@@ -72,10 +85,13 @@ def prepare(
     if seed < 0 or (max_test_seconds is not None and max_test_seconds < min_seconds):
         raise AsvadvError(f"seed must be 0 or more, and max_test_seconds {min_seconds:g} or more")
     root = job.data_root() or job.input("corpus") / SYNTHETIC_FOLDER
-    found = DataDir(find_watched(job, root, speaker_depth))
-    job.say(f"{len(found.speakers)} speakers, such as {some_of(found.speakers)}")
     warnings: list[str] = []
-    listed = _listed_trials(job, root, trial_list, found, allow_missing, warnings)
+    reading = Reading(speaker_level=speaker_depth, audio_root=audio_root, allow_pipes=allow_pipes)
+    opened = open_watched(job, root, "sid", reading, warnings)
+    found = own_voices(opened.data, warnings)
+    listed = _listed_trials(
+        job, root, trial_list, replace(opened, data=found), allow_missing, warnings
+    )
     extra = []
     if extra_train_root:
         extra = other_speakers(job, Path(extra_train_root), set(found.speakers), warnings)
@@ -85,7 +101,7 @@ def prepare(
     if not split.test:
         raise AsvadvError(
             f"{root}: trials need two speakers with two utterances each, and the speakers found "
-            f"are {some_of(found.speakers)}; if those are no speakers, set speaker_depth"
+            f"are {some_of(found.speakers)}; if those are no speakers, pass --speaker-level"
         )
     if not split.dev:
         warnings.append(
@@ -106,7 +122,7 @@ def prepare(
     everything = {u.id: u for group in groups.values() for u in group}
     sets = {name: _of_trials(kept, everything) for name, kept in trials.items()}
     sets["train"] = utterances(split.train[:max_train_speakers])
-    sizes = _write_sets(job, sets, trials, min_seconds, max_test_seconds)
+    sizes = _write_sets(job, sets, trials, min_seconds, max_test_seconds, warnings)
 
     synthetic = (root / SYNTHETIC_MARK).exists()
     corpus = "SYNTHETIC voices" if synthetic else root.name
@@ -117,8 +133,7 @@ def prepare(
     )
     if max_test_seconds:
         description += f"; utterances in trials are cut to {max_test_seconds:g} s"
-    for warning in warnings:
-        job.say(f"Warning: {warning}")
+    say_warnings(job, warnings)
     describe_data(job, description, synthetic, False, warnings)
 
 
@@ -134,32 +149,44 @@ def _listed_trials(
     job: Job,
     root: Path,
     chosen: str | None,
-    data: DataDir,
+    corpus: Corpus,
     allow_missing: bool,
     warnings: list[str],
 ) -> _Listed:
-    path = voxceleb.find_list([root], [chosen] if chosen else voxceleb.TRIAL_LISTS)
+    data, folder = corpus.data, root if root.is_dir() else root.parent
+    # A list that merely lies beside a manifest is likely another manifest's.
+    path = (
+        voxceleb.find_list([folder], [chosen])
+        if chosen
+        else voxceleb.find_list([root], voxceleb.TRIAL_LISTS)
+    )
+    if not chosen and data.trials:
+        path = root / "trials"
     if chosen:
         path = (path or Path(chosen)).absolute()
+    if path and (chosen or not path.is_relative_to(job.options.exp_dir)):
         job.watch(path)
     metadata = voxceleb.find_list([root, *([path.parent] if path else [])], [voxceleb.METADATA])
     official = voxceleb.read_test_speakers(metadata) if metadata else voxceleb.TEST_SPEAKERS
     speakers = {speaker for speaker in data.speakers if speaker in official}
     if path is None:
+        if corpus.unread_lists:
+            job.say(
+                f"Warning: {some_of(map(str, corpus.unread_lists))} was not read, and trials are "
+                "drawn at random; to use a list, pass --trials"
+            )
         return _Listed([], speakers)
     trials, notes = voxceleb.read_trials(path)
     warnings += notes
     job.say(f"{path.name} lists {len(trials)} trials")
-    entries = {entry for trial in trials for entry in trial[:2]}
-    ids = speaker_folders.match_entries(entries, {utterance.id for utterance in data})
+    kept, _, ids, missing = join_trials(path, trials, AudioIndex(data, corpus.aliases))
     if chosen and not ids:
         raise AsvadvError(
             f"{path}: names no file under {root}; it begins with '{trials[0].enrol}', and an "
             f"utterance there is '{next(iter(data)).id}'"
         )
     speakers |= {data[key].speaker for key in ids.values()}
-    kept = [Trial(ids[a], ids[b], same) for a, b, same in trials if a in ids and b in ids]
-    if missing := sorted(entries - ids.keys()):
+    if missing:
         write_text(job.folder / "missing.txt", "\n".join(missing) + "\n")
         note = (
             f"{len(missing)} utterance(s) of {path.name} have no audio, which leaves {len(kept)} "
@@ -180,9 +207,10 @@ def _write_sets(
     trials: Mapping[str, list[Trial]],
     min_seconds: float,
     max_test_seconds: float | None,
+    warnings: list[str],
 ) -> dict[str, str]:
     """Write those that are not empty. Returns a description of each."""
-    sizes, checked = {}, with_durations(job, list(sets.values()), min_seconds)
+    sizes, checked = {}, with_durations(job, list(sets.values()), min_seconds, warnings)
     for name, whole in zip(sets, checked, strict=True):
         cut = [_beginning(u, max_test_seconds) for u in whole] if name in trials else whole
         data = DataDir(cut, trials.get(name, ()))
@@ -199,7 +227,7 @@ def _of_trials(trials: Sequence[Trial], utterances: Mapping[str, Utterance]) -> 
 def _beginning(utterance: Utterance, seconds: float | None) -> Utterance:
     if seconds is None or (utterance.duration or 0) <= seconds:
         return utterance
-    return replace(utterance, end=seconds, duration=seconds)
+    return replace(utterance, end=utterance.start + seconds, duration=seconds)
 
 
 def _describe(data: DataDir) -> str:

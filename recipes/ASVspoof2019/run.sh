@@ -4,12 +4,22 @@
 set -euo pipefail
 
 systems=  ## a quoted list (default: "standard vgg_standard pgd10_at vgg_pgd10_at"); senet34_standard and senet34_pgd10_at exist too
+protocol=        ## labels of the audio to test on, such as ASVspoof 2021's, 5's or In-the-Wild's
+test_root=       ## that audio, or its manifest, if it is not under --data-root
+subset=          ## the rows of --protocol to use, such as eval for ASVspoof 2021
+bonafide_label=  ## which label of the protocols is bona fide, if they are numbers
+train_protocol=  ## labels of the audio under --data-root to train on, in place of ASVspoof 2019's
 
 # shellcheck source=egs_common/recipe.sh
 source "$(dirname "${BASH_SOURCE[0]}")/../../egs_common/recipe.sh" "$@"
 
 systems=${systems:-standard vgg_standard pgd10_at vgg_pgd10_at}
 [[ $preset == mini ]] || data_root=${data_root:-$ASVSPOOF2019}
+data_path protocol "$protocol"
+data_path test_root "$test_root"
+data_text subset "$subset"
+data_text bonafide_label "$bonafide_label"
+data_path train_protocol "$train_protocol"
 begin "$systems"
 
 if stage 0 "Make the synthetic corpus, or say where to get the real one"; then

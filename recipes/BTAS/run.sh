@@ -5,6 +5,7 @@ set -euo pipefail
 
 systems=        ## a quoted list from "lcnn lstm lcnn_fusion lstm_fusion" (default: all; with no video, the first two)
 verifiers_dir=  ## for stages 9 to 12: an experiment directory of the VoxCeleb1 recipe, run to its stage 11
+protocol=       ## labels of the audio under --data-root, in place of AVspoof's lists
 
 # shellcheck source=egs_common/recipe.sh
 source "$(dirname "${BASH_SOURCE[0]}")/../../egs_common/recipe.sh" "$@"
@@ -17,6 +18,7 @@ if [[ -z $chosen$data_root ]] && ! can_import cv2 silero_vad; then
   echo "Note: the fusion systems are left out; for them, pip install 'asvadv[video]'"
   systems="lcnn lstm"
 fi
+data_path protocol "$protocol"
 begin "$systems"
 
 has_video() { [[ $systems == *fusion* && -d $exp_dir/align/aligned ]]; }

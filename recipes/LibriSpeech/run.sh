@@ -5,6 +5,7 @@ set -euo pipefail
 
 systems=       ## a quoted list from "standard fgsm_at pgd10_at fs10_at hat10" (default: all five)
 ablation=auto  ## true or false: stage 6 trains four more systems; auto leaves it out of small, and with --systems
+speaker_level= ## for another corpus's folders: 1 for ROOT/<speaker>, 2 for ROOT/<anything>/<speaker>
 
 # shellcheck source=egs_common/recipe.sh
 source "$(dirname "${BASH_SOURCE[0]}")/../../egs_common/recipe.sh" "$@"
@@ -17,6 +18,7 @@ esac
 systems=${systems:-standard fgsm_at pgd10_at fs10_at hat10}
 ablation_systems="pgd10_at fs10_at cw10_at ce_fs10_at ce_cw10_at fs_cw10_at hat10"
 [[ $preset == mini ]] || data_root=${data_root:-$LIBRISPEECH}
+data_count speaker_level "$speaker_level" --speaker-level
 begin "$systems"
 
 if stage 0 "Download the corpus, or make the synthetic one"; then

@@ -7,6 +7,8 @@ set -euo pipefail
 systems=    ## the verifiers: a quoted list from "standard xvector shon_cnn ecapa pretrained" (default: standard)
 detectors=  ## a quoted list (default: "gl_mel gl_lin vocoder gl_coarse gaussian"); vocoder_l, pwg and hifigan each need a setting
 av_systems= ## the verifiers of stages 9 to 12, which need video (default: "xvector shon_cnn opv mv")
+trials=     ## the test's trial list (default: the setting trial_list)
+speaker_level= ## 1 for ROOT/<speaker>, 2 for ROOT/<anything>/<speaker> (default: it is found)
 
 # shellcheck source=egs_common/recipe.sh
 source "$(dirname "${BASH_SOURCE[0]}")/../../egs_common/recipe.sh" "$@"
@@ -15,6 +17,8 @@ systems=${systems:-standard}
 av_systems=${av_systems:-xvector shon_cnn opv mv}
 detectors=${detectors:-gl_mel gl_lin vocoder gl_coarse gaussian}
 [[ $preset == mini ]] || data_root=${data_root:-$VOXCELEB1}
+data_count speaker_depth "$speaker_level" --speaker-level
+data_path trial_list "$trials" --trials
 begin "$systems $av_systems" "$detectors"
 
 pairs='' vocoders=''

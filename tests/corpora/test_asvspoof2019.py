@@ -45,8 +45,7 @@ def test_a_release_as_people_keep_it_reads_like_a_clean_one(release):
 
 
 def test_a_wrong_track_or_a_repeated_line_is_named(release):
-    with pytest.raises(AsvadvError, match="has no folder LA/ASVspoof2019_LA_cm_protocols"):
-        Release.find(release.folder.parent, "LA")
+    assert Release.find(release.folder.parent, "LA") is None
     release.protocol("dev").write_text(2 * release.protocol("dev").read_text())
     with pytest.raises(AsvadvError, match=r"trl\.txt:33: 'PA_D_0000000' is a duplicate"):
         read_partition(release, "dev")

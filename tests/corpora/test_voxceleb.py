@@ -4,9 +4,15 @@ from hypothesis import strategies as st
 
 from asvadv import AsvadvError
 from asvadv.corpora import voxceleb
-from asvadv.corpora.speaker_folders import find_utterances, match_entries
+from asvadv.corpora.audio_index import AudioIndex
+from asvadv.corpora.speaker_folders import find_utterances
 from asvadv.corpora.trials import balanced_sample, make_trials, split_speakers
 from asvadv.data import Trial, Utterance
+
+
+def match_entries(entries, ids):
+    index = AudioIndex(Utterance(key, "", f"/audio/{key}.wav") for key in ids)
+    return {entry: named[0].id for entry, named in index.match(entries).items()}
 
 
 def corpus(root, *names):
