@@ -17,6 +17,8 @@ _NO_MEMORY = re.compile(
     r"|_ALLOC_FAILED",
     re.IGNORECASE,
 )
+# These have other causes too, unless a limit such as `ulimit -v` is set.
+_NO_ADDRESS_SPACE = re.compile("failed to map segment|can't start new thread")
 _ON_GPU = re.compile(r"CUDA|CUBLAS|CUDNN|CUFFT|\b(HIP|MPS|XPU)\b")
 _AMOUNT = re.compile(r"allocate (\d[\d.]* (?:bytes|[KMGTPE]i?B))")
 
@@ -52,9 +54,18 @@ def _memory_shortage(error: BaseException) -> BaseException | None:
         or type(error).__name__ == "OutOfMemoryError"  # torch's, which is slow to import
         or (isinstance(error, OSError) and error.errno == errno.ENOMEM)
         or (isinstance(error, RuntimeError) and _NO_MEMORY.search(str(error)))
+        or (_NO_ADDRESS_SPACE.search(str(error)) and _is_memory_capped())
     ):
         return error
     return error.__cause__ and _memory_shortage(error.__cause__)
+
+
+def _is_memory_capped() -> bool:
+    if sys.platform == "win32":
+        return False
+    import resource
+
+    return resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY
 
 
 def _describe_shortage(error: BaseException) -> str:

@@ -134,7 +134,7 @@ class _Search:
                 if self._count > 1 and self._is_complete(best):
                     break
             if best:
-                self._warn_of_row_numbers(best)
+                self._check_row_numbers(best)
                 return best
         return None
 
@@ -200,14 +200,28 @@ class _Search:
             "other rows" + self._choices.advice("--id-column", "name the column of ids with")
         )
 
-    def _warn_of_row_numbers(self, match: _Match) -> None:
-        sides = [(self._key.sheet, match.listed), (self._scores, match.scored)]
-        for sheet, columns in sides[: 1 if self._choices.id_columns else 2]:
-            for column in filter(sheet.is_headed_as_index, columns):
-                self._scores.warnings.append(
-                    f"{sheet.path}: no names match, so column {sheet.describe(column)} was taken "
-                    "for ids, though it looks like row numbers"
+    def _check_row_numbers(self, match: _Match) -> None:
+        """Files may be named by numbers, and then any count of rows seems to match them."""
+        sheet, scores, choices = self._key.sheet, self._scores, self._choices
+        if choices.id_columns:
+            return
+        indices = [(sheet, c) for c in match.listed if sheet.is_headed_as_index(c)]
+        for column in match.scored:
+            kind = specificity(scores, column)
+            if kind == Specificity.INDEX and not indices:
+                raise AsvadvError(
+                    f"{scores.path}: only column {scores.describe(column)} matches the ids in "
+                    f"{sheet.path}, but it looks like row numbers"
+                    + choices.advice("--id-column", "if it does hold ids, name it with")
                 )
+            is_alone = kind == Specificity.COUNTER and self._count == 1
+            if is_alone and (np.diff(match.rows[match.rows >= 0]) < 0).any():
+                indices.append((scores, column))
+        scores.warnings += (
+            f"{file.path}: column {file.describe(column)} was taken for ids, since no other "
+            "matches, but it may be row numbers"
+            for file, column in indices
+        )
 
 
 def _with_more_columns(match: _Match, key: Key, scores: Sheet, score_column: int) -> _Match:
@@ -228,7 +242,7 @@ def _with_more_columns(match: _Match, key: Key, scores: Sheet, score_column: int
                 yield column, {cell.lower() for cell in sample(cells)}
 
     listed_side, scored_side = side_column(key.sheet), side_column(scores)
-    if listed_side is not None and scored_side is not None:
+    if listed_side is not None and scored_side is not None and listed_side not in match.listed:
         match = sided if (sided := extended(listed_side, scored_side)).hits else match
     if all(count_distinct(ids) == len(ids) for ids in (match.wanted, match.offered)):
         return match

@@ -17,6 +17,7 @@ from asvadv.errors import AsvadvError, some_of
 
 _BATCH_ROWS = 4096
 _OPENING = re.compile(r"""\s*(\{\s*["'}\d]|\[\s*\{|\[ *\n|\[\s*\[\s*"|\[".*\] *\n)""")
+_COMMENTS = re.compile(r"\A(?:\s*(?:#|//).*\n)+")
 _FIELD = re.compile("score|label|^(id|utt|file|path|key|name|llr)(s|ids?|names?)?$")
 _NO_VALUE = object()
 
@@ -33,15 +34,22 @@ _DECODER = json.JSONDecoder(
 
 def is_json(blocks: Sequence[str]) -> bool:
     """A line of a text table may open with a bracket too, as in ``[0.5] id``."""
-    opening = blocks[0].strip() if blocks else ""
+    first = _uncommented(blocks[0]) if blocks else ""
+    opening = first.strip()
     one_list = len(blocks) == 1 and opening[:1] + opening[-1:] == "[]" and "\n" not in opening
-    return one_list or bool(opening and _OPENING.match(blocks[0]))
+    return one_list or bool(opening and _OPENING.match(first))
+
+
+def _uncommented(block: str) -> str:
+    """Comments above the content become blank lines."""
+    return _COMMENTS.sub(lambda match: "\n" * match[0].count("\n"), block, 1)
 
 
 def read_json_table(
     path: Path, blocks: deque[str], warnings: list[str]
 ) -> tuple[list[Column], Sequence[int], list[str], str]:
     """The columns, each row's number, the header, and whether lines or records are numbered."""
+    blocks[0] = _uncommented(blocks[0])
     try:
         opening = list(islice(_lines(blocks), 2))
         if len(opening) == 2 and _parsed(opening[0][1]) is not _NO_VALUE:
@@ -119,10 +127,12 @@ def _records(document: Any, path: Path, warnings: list[str]) -> Iterable[Any]:
         if isinstance(rows, list) and all(_same_length(row, names) for row in rows):
             return (_Object(zip(map(str, names), row, strict=True)) for row in rows)
     nested = [(name, part) for name, part in document if isinstance(part, list)]
-    if not nested or not (len(nested) == 1 or any(_is_field(name) for name, _ in nested)):
+    rows = max((len(part) for _, part in nested), default=0)
+    # Under ids stand many short parts; under headings, a few long ones.
+    are_headings = any(_is_field(name) or name == "0" for name, _ in nested) and rows >= len(nested)
+    if len(nested) != 1 and not are_headings:
         return (_entry(*pair) for pair in document)
     # The table is the longest part, or all that are as long, each being a column.
-    rows = max(len(part) for _, part in nested)
     table = [(name, part) for name, part in nested if len(part) == rows]
     if left_out := [name for name, _ in document if name not in dict(table)]:
         warnings.append(f"{path}: only {some_of(dict(table))} was read, not {some_of(left_out)}")
@@ -148,10 +158,7 @@ def _is_field(name: str) -> bool:
 
 
 def _entry(key: str, value: Any) -> _Object:
-    """A key above a record has no heading, since it may be pandas' row number."""
-    if isinstance(value, _Object):
-        return _Object([("", key), *value])
-    return _Object([("id", key), ("value", value)])
+    return _Object([("id", key), *(value if isinstance(value, _Object) else [("value", value)])])
 
 
 def _columns(records: Iterable[tuple[int, Any]]) -> tuple[dict[str, Column], Sequence[int]]:

@@ -22,6 +22,8 @@ _PREDICTION = re.compile("pred|deci|output|accept|hyp|guess")
 _MAYBE_PREDICTION = re.compile("result|verdict|system|estim|detect|infer|model|answer|hat$")
 _TRUTH = re.compile("truth|true|gold|actual|^ref|^gt|gt$|^targettype$|^expected")
 _LABEL = re.compile("label|key")
+# Two classes, and a damaged label that should be reported.
+_MAX_NUMBERED_LABELS = 3
 _BOOLEANS = {"true": "1", "false": "0"}
 
 
@@ -101,11 +103,7 @@ def _read(
 ) -> _Reading | None:
     cells = sheet.columns[column]
     some = Counter(map(word_of, sample(cells)))
-    if (
-        bonafide_label is not None
-        and len(some) <= 3
-        and word_of(bonafide_label) in {*some, "0", "1"}
-    ):
+    if bonafide_label is not None and len(some) <= _MAX_NUMBERED_LABELS:
         vocabularies = [*_two_classes(some, word_of(bonafide_label), cells.words), *vocabularies]
     readings = []
     for vocabulary in vocabularies:

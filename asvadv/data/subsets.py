@@ -26,6 +26,11 @@ def choose_subset(sheet: Sheet, choices: Choices) -> Mask | None:
         known = phases(sheet)
         cause = f"its subsets are {some_of(known, 12)}" if known else "it names no subsets"
         raise AsvadvError(f"{sheet.path}: no row is of the subset '{choices.subset}'; {cause}")
+    unknown = [f"'{name}'" for name in phases(sheet) if not _PHASE.fullmatch(name)]
+    if unknown and chosen is not None and _PHASE.fullmatch(choices.subset or ""):
+        sheet.warnings.append(
+            f"{sheet.path}: rows whose phase is {some_of(unknown)} were left out; is that a typo?"
+        )
     if len(pooled := phases(sheet, chosen)) > 1:
         advice = choices.advice(
             "--subset", "choose one with", "for one phase's figures, keep only its lines"

@@ -15,7 +15,8 @@ from asvadv.data.headers import MAX_LINES_ABOVE, Row, first_data_row, is_known_h
 from asvadv.data.printed import needs_spreading, spread, spread_header, unwrap
 from asvadv.errors import AsvadvError
 
-_NO_CONTENT = " \t,;\xa0"
+# A spreadsheet's errors open with '#' too, but are no comments.
+_HAS_CONTENT = re.compile(r"[ \t,;\xa0]*(?:[^ \t,;\xa0#]|#N/A|#NAME\?|#[A-Z/0]{3,5}!)")
 _ANY_DELIMITER = " \t,;|"
 _QUOTED_OR_WORD = re.compile(r'(?<!\S)"[^"]*"(?!\S)|\S+')
 _SAMPLED_BLOCKS = 4
@@ -97,7 +98,7 @@ def _content(blocks: Iterable[str], first: int = 1) -> Iterator[tuple[int, str]]
     """The lines that are not blank or comments, after their numbers."""
     for block in blocks:
         numbered = enumerate(block.split("\n"), first)
-        yield from [line for line in numbered if line[1].lstrip(_NO_CONTENT)[:1] not in ("", "#")]
+        yield from [line for line in numbered if _HAS_CONTENT.match(line[1])]
         first += block.count("\n")
 
 

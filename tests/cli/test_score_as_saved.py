@@ -140,8 +140,9 @@ def test_numbers_that_match_in_two_ways_are_settled_by_an_option(score):
     assert "ids are ambiguous" in (error := score(scores, WILD)) and "--id-column" in error
     assert score(scores, WILD, "--id-column 1")["cllr"] == truth()
     series = lines("{n},{score}", SHUFFLED, ",score")
-    [warning] = score(series, WILD)["warnings"]
-    assert "looks like row numbers" in warning
+    assert "looks like row numbers; if it does hold ids" in score(series, WILD)
+    [warning] = score(lines("{n} {score}"), lines("{n}.wav {label}", SHUFFLED))["warnings"]
+    assert "may be row numbers" in warning
     indexed = lines("{row},{n}.wav,{label}", TRIALS[::-1], ",file,label")
     assert "--id-column" in score(series, indexed)
     assert score(series, indexed, "--id-column 1")["cllr"] == truth()
@@ -247,6 +248,7 @@ BY_COLUMN = {name: [record[name] for record in RECORDS] for name in ("file", "sc
         {"scores": {record["file"]: record["score"] for record in RECORDS}},
         BY_COLUMN,
         {name: dict(enumerate(values)) for name, values in BY_COLUMN.items()},
+        {n: dict(enumerate(values)) for n, values in enumerate(BY_COLUMN.values())},
         dict(enumerate(RECORDS)),
         {"columns": ["file", "score"], "data": [list(record.values()) for record in RECORDS]},
     ],
@@ -259,7 +261,7 @@ def test_json_documents(score, content, dump):
 
 def test_json_with_labels_or_faults(score):
     text = lines('{{"id": "{id}", "label": "{label}", "score": {score}}}')
-    assert score(text)["cllr"] == truth()
+    assert score(text)["cllr"] == score("# my system\n" + text)["cllr"] == truth()
     assert score(SCORES, json.dumps({f"U_{100 + t.n}": t.label for t in TRIALS}))["cllr"] == truth()
     assert "scores:30: not JSON" in score(text[:-5])
     assert "scores:2: the score is empty" in score(text.replace(str(TRIALS[1].score), "null"))
@@ -322,6 +324,11 @@ def test_a_damaged_first_label_is_no_header(score, form, header, damage):
     assert f"'{damage}'" in score(scores, key)
 
 
+def test_a_spreadsheets_error_is_no_comment(score):
+    text = lines("{score},{label}") + "#DIV/0!,spoof\n"
+    assert "scores:31: the score '#DIV/0!' is not a number" in score(text)
+
+
 def test_labels_may_be_headed_by_a_label(score):
     key = lines("m{call},t{n},{kind}", header="enroll,test,target")
     assert score(lines("m{call} t{n} {score}"), key, task="asv")["warnings"] == []
@@ -354,6 +361,8 @@ def test_one_phase_is_scored_by_an_option(score):
     for trials in TRIALS, EVAL:
         assert score(lines("{score}", trials), PHASED, "--subset eval")["cllr"] == truth(EVAL)
     assert "its subsets are eval, hidden, progress" in score(SCORES, PHASED, "--subset evl")
+    [warning] = score(SCORES, PHASED.replace("eval", "evl", 1), "--subset eval")["warnings"]
+    assert "'evl' were left out" in warning
     assert "it names no subsets" in score(SCORES, KEY, "--subset eval")
 
 
