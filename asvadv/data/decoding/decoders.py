@@ -57,7 +57,7 @@ def decode(source: Source, part: Part) -> Iterator[Block]:
     count, min_frames = 0, part.min_frames
     try:
         with _SoundFile(source.open(part)) as file:
-            # For an MP3 with no length tag, libsndfile guesses a length and stops there.
+            # libsndfile stops at the length that it has found, or for an MP3 has guessed.
             if min_frames <= file.frames < _UNKNOWN_FRAMES:
                 check_limits(source, 0 if file.format == "MP3" else file.frames, file.samplerate)
                 if file.subtype.startswith(_SEEKABLE_CODINGS):
@@ -73,7 +73,7 @@ def decode(source: Source, part: Part) -> Iterator[Block]:
     for rate, block in _decode_with_ffmpeg(source, part):
         yield rate, block[max(0, given - count) :]
         count += len(block)
-    if count < min_frames:
+    if count < min_frames - part.slack:
         raise source.error(f"truncated: {count} of {min_frames} samples can be decoded")
 
 
@@ -111,7 +111,7 @@ def _decode_with_ffmpeg(source: Source, part: Part) -> Iterator[Block]:
                     to_float = av.AudioResampler(format="fltp")
                 seconds += frame.samples / frame.rate
                 for each in to_float.resample(frame):
-                    yield frame.rate, each.to_ndarray().T
+                    yield frame.rate, np.asarray(each.to_ndarray(), np.float32).T
             if seconds < _MIN_DECODED_SHARE * stated:
                 if "m4a" in container.format.name:
                     raise source.error(f"truncated: {seconds:.2f} of {stated:.2f} s are there")

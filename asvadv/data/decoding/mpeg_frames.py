@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from asvadv.data.decoding.source import Part, Source
-from asvadv.data.decoding.tags import NOT_ZERO, skip_tags
+from asvadv.data.decoding.tags import NOT_ZERO, blank_tag, skip_tags
 
 _SYNC_OR_TAG = re.compile(rb"\xff[\xe2-\xfd]|ID3|APETAGEX|RIFF|fLaC|OggS")
 _OTHER_FORMAT = re.compile(rb"RIFF....WAVE|fLaC[\0\x80]\0\0\x22|OggS\0\x02", re.DOTALL)
@@ -24,6 +24,7 @@ _HEAD_BYTES = 48  # enough for a length tag
 _FRAMES_IN_A_RUN = 4  # fewer can turn up by chance
 _MAX_MISCOUNT = 1  # encoders differ on whether the tag's own frame counts
 _MAX_STRAY_BYTES = 2048
+_MAX_BLANK_BYTES = 16 << 20  # past this, the file is left to FFmpeg
 STRAY_BYTES = "holds bytes that are neither its audio nor tags, which were not read"
 
 
@@ -77,7 +78,11 @@ def split_frames(source: Source, start: int) -> tuple[list[Part], int]:
         # The tag has the decoder drop the encoder's delay and padding, of up to 4095 samples each.
         pieces = (range(start, start + first.size), *pieces)
         return [Part(pieces, (count - _MAX_MISCOUNT) * first.samples - 2 * 4095)], place
-    return [Part(pieces, count * first.samples)] if count else [], place
+    if first.samples and (lacking := (count + 1) * (first.size + 1) - sum(map(len, pieces))) > 0:
+        # libsndfile stops at a length that it guesses from the sizes of the file and first frame.
+        pieces = (blank_tag(min(lacking, _MAX_BLANK_BYTES)), *pieces)
+    # FFmpeg drops the frame that holds a VBRI tag.
+    return [Part(pieces, count * first.samples, slack=first.samples)] if count else [], place
 
 
 def _continues(head: bytes, first: _Frame) -> _Frame | None:

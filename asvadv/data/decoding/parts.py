@@ -21,8 +21,12 @@ _OGG = re.compile(rb"OggS\0")
 _MP4 = re.compile(rb"\0\0..ftyp", re.DOTALL)
 _MATROSKA = re.compile(rb"\x1a\x45\xdf\xa3.{1,8}\x42\x86\x81\x01", re.DOTALL)
 _MATROSKA_SEGMENT = re.compile(rb"\x18\x53\x80\x67")
-# AVI, MPEG program and transport streams, FLV and ASF, which may hold MP3 frames.
-_OTHER_CONTAINER = re.compile(rb"RIFF|\0\0\x01\xba|G.{187}G|FLV\x01|\x30\x26\xb2\x75", re.DOTALL)
+_AVI = re.compile(rb"RIFF....AVI ", re.DOTALL)
+_FLV = re.compile(rb"FLV\x01[\x01\x04\x05]\0\0\0\x09")
+_ASF = re.compile(rb"\x30\x26\xb2\x75\x8e\x66\xcf\x11")
+_AMR = re.compile(rb"#!AMR(-WB)?\n")
+# These may hold MP3 frames, and FFmpeg reads joined ones by itself.
+_MPEG_STREAM = re.compile(rb"\0\0\x01\xba|(....)?G.{187}(....)?G", re.DOTALL)
 _FRAMED_EXTENSIONS = (".mp3", ".mp2", ".aac")
 
 
@@ -38,7 +42,7 @@ def find_parts(source: Source) -> list[Part]:
             parts += found
         else:
             return [*parts, Part((range(start if place else 0, source.size),))]
-        if source.is_in_ark:  # the next entry follows
+        if source.is_in_ark and split is _flac:  # the next entry may follow
             break
     return parts
 
@@ -50,6 +54,9 @@ def _splitter(source: Source, place: int) -> Callable[[Source, int], _Split] | N
     for magic, split in (_FLAC, _flac), (_OGG, _ogg), (_MP4, _mp4), (_MATROSKA, _matroska):
         if magic.match(head):
             return split
+    for magic in _AVI, _FLV, _ASF, _AMR:
+        if magic.match(head):
+            return partial(_up_to_next, magic)
     return split_frames if starts_run(source, place) else None
 
 
@@ -59,7 +66,7 @@ def _starts_part(source: Source, place: int) -> bool:
 
 def _after_stray_bytes(source: Source, place: int) -> int:
     """Padding may follow a tag, and a recorded stream may begin in the middle of a frame."""
-    if _OTHER_CONTAINER.match(source.read(place, 189)):
+    if _MPEG_STREAM.match(source.read(place, 200)):
         return place
     if _starts_part(source, after := source.find(NOT_ZERO, place)):
         return after
@@ -80,6 +87,14 @@ def _split_pcm(source: Source, start: int) -> _Split:
             "in wav.scp as '<id> sph2pipe -f wav -p <file> |' and pass --allow-pipes"
         )
     return [Part((range(start, source.size),), sphere_number(fields, "sample_count"))], source.size
+
+
+def _up_to_next(magic: re.Pattern[bytes], source: Source, start: int) -> _Split:
+    stop = source.find(magic, start + 4)
+    size = int.from_bytes(source.read(start + 4, 4), "little") if magic is _AVI else 0
+    if stop - start < size < 1 << 31:  # a greater size is a stand-in
+        raise source.error(f"truncated: it has {stop - start} of {size + 8} bytes")
+    return [Part((range(start, stop),))], stop
 
 
 def _flac(source: Source, start: int) -> _Split:

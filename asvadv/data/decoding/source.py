@@ -27,10 +27,12 @@ class Part:
     """What a decoder can take as one file: ranges of the source, and mended bytes of a header.
 
     Decoding fewer than ``min_frames`` samples of each channel means that it stopped early.
+    FFmpeg may give ``slack`` fewer.
     """
 
     pieces: tuple[range | bytes, ...]
     min_frames: int = 0
+    slack: int = 0
 
 
 @dataclass

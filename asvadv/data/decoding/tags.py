@@ -26,3 +26,9 @@ def skip_tags(source: Source, place: int) -> int:
             place = source.find(_LYRICS_END, place) + 9
         else:
             return place
+
+
+def blank_tag(size: int) -> bytes:
+    """An ID3 tag that holds so many bytes of padding, or a few more."""
+    size += 16
+    return b"ID3\3\0\0" + bytes(size >> shift & 0x7F for shift in (21, 14, 7, 0)) + bytes(size)

@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 
 from asvadv import AsvadvError
 from asvadv.data import read_audio
-from asvadv.data.decoding import pcm_parts
+from asvadv.data.decoding import mpeg_frames, pcm_parts
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -59,6 +59,9 @@ def test_joined_lossless_files_give_all_their_samples(media, read, kind, between
         ("webm", "libopus", False),
         ("webm", "libopus", True),
         ("flac", "flac", True),
+        ("flv", "aac", False),
+        ("avi", "pcm_s16le", True),
+        ("asf", "libmp3lame", False),
         ("wav", "pcm_s16le", True),
     ],
 )
@@ -96,8 +99,12 @@ def test_tags_between_aac_frames_change_nothing(media, read):
     assert_array_equal(read(ID3V2 + content + ID3V2 + content), decoded_by_ffmpeg(2 * content))
 
 
+@pytest.mark.parametrize("blank_bytes", [0, 1 << 20], ids=["ffmpeg", "libsndfile"])
 @pytest.mark.parametrize("loud_first", [True, False])
-def test_an_mp3_of_varying_bit_rate_needs_no_length_tag(media, read, loud_first):
+def test_an_mp3_of_varying_bit_rate_needs_no_length_tag(
+    media, read, monkeypatch, loud_first, blank_bytes
+):
+    monkeypatch.setattr(mpeg_frames, "_MAX_BLANK_BYTES", blank_bytes)
     halves = [media.noise(0.5)[:, 0], np.zeros(24000, np.float32)][:: 1 if loud_first else -1]
     content = media.libsndfile(np.concatenate(halves), "MP3")
     untagged = content[content.index(content[:2], 100) :]
@@ -168,7 +175,7 @@ def test_other_bytes_after_a_wav_are_named(media, read):
         read(content + LIST + b"\x81" * 9000)
 
 
-@pytest.mark.parametrize("kind", [*LOSSLESS, "MP3", "OGG", "ipod", "matroska"])
+@pytest.mark.parametrize("kind", [*LOSSLESS, "MP3", "OGG", "ipod", "matroska", "avi"])
 def test_a_cut_file_is_refused_alone_and_among_others(media, read, kind):
     noise = media.noise(1.0)
     whole = media.ffmpeg(noise, kind, "aac") if kind.islower() else media.libsndfile(noise, kind)
