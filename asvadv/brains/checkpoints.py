@@ -8,6 +8,8 @@ from speechbrain.utils.checkpoints import Checkpoint, Checkpointer
 from speechbrain.utils.distributed import ddp_barrier, if_main_process
 from speechbrain.utils.epoch_loop import EpochCounterWithStopper
 
+from asvadv.files import replacing
+
 _STOPPERS = "early_stopping"
 
 
@@ -54,7 +56,8 @@ class AtomicCheckpointer(Checkpointer):
             path = final / saved.path.name
             while path.exists():  # two saves within a second get the same name
                 path = path.with_name(path.name + "+")
-            saved.path.rename(path)
+            with replacing(path) as temporary:  # which syncs it, before an older one is deleted
+                saved.path.rename(temporary)
             staging.rmdir()
             files = {name: path / file.name for name, file in saved.paramfiles.items()}
             saved = Checkpoint(path, saved.meta, files)
