@@ -148,7 +148,12 @@ class _Search:
         ours = Specificity.NAMES if self._choices.id_columns else specificity(scores, scored[0])
         if ours == Specificity.INDEX:  # it may count the key's rows, or number its files
             return (2 * ours,)
-        return ours + specificity(sheet, listed[0]), self._listed.index(listed[0])
+        vagueness = ours + specificity(sheet, listed[0])
+        return (
+            vagueness,
+            self._listed.index(listed[0]),
+            not self._have_one_heading(listed[0], scored[0]),
+        )
 
     def _best_depth(self, listed: Columns, scored: Columns) -> _Match | None:
         """The most literal form of the ids in which the most of them agree."""
@@ -205,23 +210,36 @@ class _Search:
         sheet, scores, choices = self._key.sheet, self._scores, self._choices
         if choices.id_columns:
             return
-        indices = [(sheet, c) for c in match.listed if sheet.is_headed_as_index(c)]
-        for column in match.scored:
-            kind = specificity(scores, column)
-            if kind == Specificity.INDEX and not indices:
+        for listed, scored in zip(match.listed, match.scored, strict=True):
+            if self._have_one_heading(listed, scored) and not sheet.is_headed_as_index(listed):
+                continue
+            ours, theirs = self._is_suspect(scores, scored), self._is_suspect(sheet, listed)
+            kind = specificity(scores, scored)
+            if ours and not theirs and kind >= Specificity.COUNTER:
                 raise AsvadvError(
-                    f"{scores.path}: only column {scores.describe(column)} matches the ids in "
+                    f"{scores.path}: only column {scores.describe(scored)} matches the ids in "
                     f"{sheet.path}, but it looks like row numbers"
                     + choices.advice("--id-column", "if it does hold ids, name it with")
                 )
-            is_alone = kind == Specificity.COUNTER and self._count == 1
-            if is_alone and (np.diff(match.rows[match.rows >= 0]) < 0).any():
-                indices.append((scores, column))
-        scores.warnings += (
-            f"{file.path}: column {file.describe(column)} was taken for ids, since no other "
-            "matches, but it may be row numbers"
-            for file, column in indices
+            if kind == Specificity.COUNTER and self._count == 1:
+                ours |= bool((np.diff(match.rows[match.rows >= 0]) < 0).any())
+            if ours or theirs:
+                file, column = (scores, scored) if ours else (sheet, listed)
+                scores.warnings.append(
+                    f"{file.path}: column {file.describe(column)} was taken for ids, since no "
+                    "other matches, but it may be row numbers"
+                )
+
+    def _is_suspect(self, sheet: Sheet, column: int) -> bool:
+        """Whether a column is an index by its heading, or counts rows that have names too."""
+        columns = self._scored if sheet is self._scores else self._listed
+        return sheet.is_headed_as_index(column) or (
+            self._is_counted(sheet, column) and has_names(sheet, columns, self._count)
         )
+
+    def _have_one_heading(self, listed: int, scored: int) -> bool:
+        heading = self._key.sheet.name(listed)
+        return bool(heading.strip("0123456789")) and heading == self._scores.name(scored)
 
 
 def _with_more_columns(match: _Match, key: Key, scores: Sheet, score_column: int) -> _Match:

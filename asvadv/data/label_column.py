@@ -20,7 +20,7 @@ Strings = NDArray[np.object_]
 Vocabulary = Mapping[str, str]
 _PREDICTION = re.compile("pred|deci|output|accept|hyp|guess")
 _MAYBE_PREDICTION = re.compile("result|verdict|system|estim|detect|infer|model|answer|hat$")
-_TRUTH = re.compile("truth|true|gold|actual|^ref|^gt|gt$|^targettype$|^expected")
+_TRUTH = re.compile("truth|true|gold|actual|^ref|^gt|gt$|^y$|^targettype$|^expected")
 _LABEL = re.compile("label|key")
 # Two classes, and a damaged label that should be reported.
 _MAX_NUMBERED_LABELS = 3
@@ -90,6 +90,8 @@ def find_labels(
         is_rival |= rank == _Rank.NUMBERS and score_column is not None
         if is_rival and _disagree(labels, other.labels(sheet)):
             _settle(sheet, best.column, other.column, rank == ranks[best.column], choices)
+    if ranks[best.column] != _Rank.TRUTH:
+        _refuse_numbered_truth(sheet, columns, best.column, labels, choices)
     return best.column, labels
 
 
@@ -139,6 +141,23 @@ def _rank(sheet: Sheet, reading: _Reading, words_win: bool) -> _Rank:
     if is_doubtful:
         return _Rank.DOUBTFUL
     return _Rank.NUMBERS if words_win and not reading.has_words else _Rank.LABELS
+
+
+def _refuse_numbered_truth(
+    sheet: Sheet, columns: Sequence[int], chosen: int, labels: Strings, choices: Choices
+) -> None:
+    """The truth may be 0 and 1, which were not read, beside a system's decisions in words."""
+    for column in columns:
+        cells = sheet.columns[column]
+        if not (_TRUTH.search(sheet.name(column)) and sheet.is_flag(column)):
+            continue
+        if len(set(zip(cells, labels == SPOOF, strict=True))) > len(cells.words) > 1:
+            raise AsvadvError(
+                f"{sheet.path}: column {sheet.describe(column)} seems to hold the true labels, and "
+                f"{sheet.describe(chosen)} disagrees"
+                + choices.advice("--bonafide-label", "say which value is bona fide with")
+                + choices.advice("--label-column", "choose a column with", "remove the wrong one")
+            )
 
 
 def _disagree(labels: Strings, others: Strings) -> bool:

@@ -73,8 +73,8 @@ class Sheet:
         return mostly(is_number, self.columns[column])
 
     def is_whole(self, column: int) -> bool:
-        """Whether the column holds whole numbers without a sign, as ids may be."""
-        return all(map(str.isdigit, sample(self.columns[column])))
+        """Whether the column holds whole numbers, as ids may be; pandas may add ``.0``."""
+        return all(cell.removesuffix(".0").isdigit() for cell in sample(self.columns[column]))
 
     def is_fractional(self, column: int) -> bool:
         """Whether the column holds measures, which no id or label is."""

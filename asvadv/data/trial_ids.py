@@ -15,6 +15,7 @@ Rows = NDArray[np.intp]
 _EXTENSION = re.compile(
     r"\.(?:flac|wav|mp3|m4a|mp4|aac|ogg|opus|sph|npy|npz|pt):?$|:$", re.IGNORECASE | re.MULTILINE
 )
+_POINT_ZERO = re.compile(r"^(\d+)\.0$", re.MULTILINE)
 
 
 def bare_id(name: str, depth: int = 1) -> str:
@@ -23,13 +24,14 @@ def bare_id(name: str, depth: int = 1) -> str:
 
 
 def bare_ids(cells: Column, depth: int) -> Column:
-    """``bare_id`` of each cell."""
+    """``bare_id`` of each cell. A number loses the ``.0`` that pandas gave it."""
 
     def shorten(block: str) -> str:
         if "/" in block or "\\" in block:
             paths = block.replace("\\", "/").split("\n")
             block = "\n".join(["-".join(path.split("/")[-depth:]) for path in paths])
-        return _EXTENSION.sub("", block)
+        block = _EXTENSION.sub("", block)
+        return _POINT_ZERO.sub(r"\1", block) if ".0" in block else block
 
     return cells.rewritten(shorten)
 

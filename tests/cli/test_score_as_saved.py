@@ -97,6 +97,7 @@ def named(name):
         lines("{gappy},{n},{score}", SHUFFLED, "index,id,score"),
         lines("{row},{n},{score}", SHUFFLED, "id,file,score"),
         lines("{n} {score}", SHUFFLED),
+        lines("{row},{n}.0,{score}", SHUFFLED),
         lines("{row} x/{n}.wav {score}", SHUFFLED, " path score"),
         lines('"{row1}","x/{n}.wav",{score}', SHUFFLED, '"","path","score"'),
         lines('"{row1}" "my data/{n}.wav" {score}', SHUFFLED, '"path" "score"'),
@@ -133,6 +134,16 @@ def test_a_row_number_is_no_id(score, scores, key):
 )
 def test_row_numbers_do_not_stand_in_for_names_that_differ(score, scores, cause):
     assert cause in score(scores, WILD)
+
+
+def test_a_key_of_numbers_is_not_joined_on_a_count_of_named_rows(score):
+    scores = lines("{row},{n}_clean.wav,{score}", SHUFFLED)
+    assert "looks like row numbers" in score(scores, lines("{n} {label}"))
+
+
+def test_of_two_columns_that_match_the_one_with_the_keys_heading_is_taken(score):
+    scores = lines("u{row},u{n},{score}", SHUFFLED, "source,utt,score")
+    assert score(scores, lines("u{n},{label}", header="utt,label"))["cllr"] == truth()
 
 
 def test_numbers_that_match_in_two_ways_are_settled_by_an_option(score):
@@ -300,6 +311,13 @@ def test_the_truth_beats_a_column_headed_label(score, heading):
     figures = score(text)
     assert figures["cllr"] == truth() and "not from 2 (label)" in figures["warnings"][0]
     assert "scores:3: the label 'spof'" in score(text.replace("\nspoof", "\nspof", 1))
+
+
+def test_a_numbered_truth_beats_decisions_in_words(score):
+    text = lines("{bit},{guess},{score}", header="gt,label,score")
+    assert "--bonafide-label" in score(text)
+    assert score(text, None, "--bonafide-label 1")["cllr"] == truth()
+    assert score(lines("{bit},{label},{score}", header="gt,label,score"))["cllr"] == truth()
 
 
 def test_labels_that_disagree_are_settled_by_an_option(score):
