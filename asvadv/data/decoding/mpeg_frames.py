@@ -71,7 +71,7 @@ def split_frames(source: Source, start: int) -> tuple[list[Part], int]:
         head = source.read(place, _HEAD_BYTES)
         if not _continues(head, first) or (stated and count == stated):
             break
-    pieces = tuple(filter(None, runs))
+    pieces: tuple[range | bytes, ...] = tuple(filter(None, runs))
     if stated and count < stated - _MAX_MISCOUNT:
         raise source.error(f"truncated: it has {count} of the {stated} frames that its tag states")
     if stated and count <= stated + _MAX_MISCOUNT:
