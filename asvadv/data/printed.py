@@ -21,10 +21,13 @@ _PRINTED = (
 _VALUES = re.compile(rf"{_KEYWORD}|{_TYPE}|({_VALUE})")
 
 
-def unwrap(text: str, delimiters: str) -> str:
-    """Leave only the values of each cell that Python printed. ``spread`` must follow."""
+def unwrap(text: str, delimiters: str | None) -> str:
+    """Leave only the values of each cell that Python printed. ``spread`` must follow.
+
+    Cells are parted by any of the ``delimiters``, or by white space if that is None.
+    """
     if "(" in text or "[" in text or "'" in text:
-        return _whole_cell(delimiters).sub(_bare_values, text)
+        return _whole_cell(delimiters or " \t").sub(_bare_values, text)
     return text
 
 

@@ -19,8 +19,9 @@ from asvadv.errors import AsvadvError
 _HAS_CONTENT = re.compile(r"[ \t,;\xa0]*(?:[^ \t,;\xa0#]|#N/A|#NAME\?|#[A-Z/0]{3,5}!)")
 _ANY_DELIMITER = " \t,;|"
 _QUOTED_OR_WORD = re.compile(r'(?<!\S)"[^"]*"(?!\S)|\S+')
+_QUOTED_WORD = re.compile(r'"[^"\s,;|]+"')
 _SAMPLED_BLOCKS = 4
-_SPECIAL = "\"#([',;\x01\x02"
+_SPECIAL = '"#,;\x01\x02'
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ def read_text_table(
     columns, lines = [Column() for _ in range(layout.width)], array("I")
     first = 1
     while blocks:
-        block = blocks.popleft()
+        block = unwrap(blocks.popleft(), layout.delimiter)
         count = block.count("\n")
         numbers: Sequence[int] = range(first, first + count)
         cells = _plain_columns(block, count, layout) if first >= layout.first_line else None
@@ -62,6 +63,10 @@ def read_text_table(
 def _plain_columns(block: str, count: int, layout: _Layout) -> Sequence[Sequence[str]] | None:
     """The columns of ``count`` lines of bare words, split all at once; None for any other block."""
     width, delimiter = layout.width, layout.delimiter
+    if '"' in block and 2 * len(_QUOTED_WORD.findall(block)) == block.count('"'):
+        block = block.replace('"', "")
+    if delimiter:
+        block = block.replace(delimiter + " ", delimiter)
     special = set(_SPECIAL + " \t" if delimiter else _SPECIAL) - {delimiter}
     if not block.isascii() or any(mark in block for mark in [*special, *layout.header_row[-1:]]):
         return None
@@ -111,7 +116,7 @@ def _find_layout(path: Path, blocks: Sequence[str], warnings: list[str]) -> _Lay
     later = max(later, [text for _, text in opening], key=len)
     later = list(sample(later[min(len(later) // 2, MAX_LINES_ABOVE) :]))
     delimiter = _delimiter(unwrap("\n".join(later), _ANY_DELIMITER).split("\n"), texts)
-    unspread = _split(_unwrapped(texts, delimiter), delimiter, path, lines)
+    unspread = _split([unwrap(text, delimiter) for text in texts], delimiter, path, lines)
     top = list(map(spread, unspread))
     below = [row for text in later for row in _rows_if_sound(text, delimiter)] or top
     width = Counter(map(len, reversed(below))).most_common(1)[0][0]
@@ -156,7 +161,6 @@ def _headings(above: Row, first_row: Row, below: Sequence[Row], width: int) -> R
 def _rows(
     texts: Sequence[str], delimiter: str | None, path: Path, lines: Sequence[int]
 ) -> list[list[str]]:
-    texts = _unwrapped(texts, delimiter)
     rows = _split(texts, delimiter, path, lines)
     return list(map(spread, rows)) if needs_spreading("".join(texts)) else rows
 
@@ -164,15 +168,9 @@ def _rows(
 def _rows_if_sound(text: str, delimiter: str | None) -> list[list[str]]:
     """A sampled line has no number, so its fault is reported when its turn comes."""
     try:
-        return _rows([text], delimiter, Path(), [0])
+        return _rows([unwrap(text, delimiter)], delimiter, Path(), [0])
     except AsvadvError:
         return []
-
-
-def _unwrapped(texts: Sequence[str], delimiter: str | None) -> Sequence[str]:
-    joined = "\n".join(texts)
-    bare = unwrap(joined, delimiter or " \t")
-    return texts if bare is joined else bare.split("\n")
 
 
 def _split(
