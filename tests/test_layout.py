@@ -5,6 +5,7 @@ import importlib
 import inspect
 import subprocess
 import sys
+from collections import Counter
 
 import pytest
 
@@ -12,9 +13,13 @@ LAYERS = [
     "cli",
     "audit",
     "steps",
+    "loaders",
     "experiment",
     "report",
+    "tasks",
     "evaluation",
+    "threats",
+    "channels",
     "brains",
     "attacks",
     "defenses",
@@ -25,6 +30,7 @@ LAYERS = [
     "metrics",
 ]
 PUBLIC = ["attacks", "audit", "brains", "data", "data.datasets", "defenses", "features", "models"]
+PUBLIC += ["loaders", "tasks", "threats"]
 
 
 def imports_of(path):
@@ -39,8 +45,8 @@ def imports_of(path):
 def test_imports_point_down_and_attacks_know_no_model(repo):
     package = repo / "asvadv"
     assert {path.parent.name for path in package.glob("*/__init__.py")} == set(LAYERS)
-    for path in [*package.glob("*/*.py"), *package.glob("[!_]*.py")]:
-        own = path.parent.name
+    for path in [*package.glob("*/**/*.py"), *package.glob("[!_]*.py")]:
+        own = path.relative_to(package).parts[0]
         allowed = LAYERS[LAYERS.index(own) :] if own in LAYERS else []
         if own == "attacks":
             allowed = [own]
@@ -50,6 +56,15 @@ def test_imports_point_down_and_attacks_know_no_model(repo):
             assert top != "kaldiio" or path.name == "ark.py"
             if own == "metrics":
                 assert top in {"asvadv", "numpy", *sys.stdlib_module_names}, f"{path}: {name}"
+
+
+def test_no_folder_is_a_flat_heap(repo):
+    folders = Counter(
+        path.parent
+        for name in ("audit", "steps", "evaluation")
+        for path in (repo / "asvadv" / name).rglob("*.py")
+    )
+    assert max(folders.values()) <= 16
 
 
 def test_help_imports_nothing_heavy():

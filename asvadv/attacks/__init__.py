@@ -1,7 +1,9 @@
 """Attacks and their objectives."""
 
+from asvadv.attacks.base import Attack
 from asvadv.attacks.gradient import GradientAttack
-from asvadv.attacks.named import APGD, BIM, FGSM, MIFGSM, PGD
+from asvadv.attacks.mifgsm import MIFGSM
+from asvadv.attacks.named import APGD, BIM, FGSM, PGD
 from asvadv.attacks.objectives import (
     CrossEntropy,
     FeatureScattering,
@@ -20,6 +22,7 @@ __all__ = [
     "FGSM",
     "MIFGSM",
     "PGD",
+    "Attack",
     "AttackResult",
     "BurstSearch",
     "CrossEntropy",

@@ -14,13 +14,17 @@ from asvadv.attacks.loop import Ascent, Candidates
 from asvadv.attacks.objectives import CrossEntropy, Objective
 from asvadv.attacks.problem import Problem
 from asvadv.attacks.result import AttackResult, measure
+from asvadv.attacks.step_rules import StepRule
 from asvadv.attacks.victim import check_labels
-from asvadv.attacks.walkers import Walker
 from asvadv.errors import AsvadvError, suggest
 
 Model = Callable[..., Any]
 Tensors = Tensor | Mapping[str, Tensor]
 Amounts = Amount | Mapping[str, Amount]
+
+
+class _DefaultObjective(CrossEntropy):
+    """Unlike one that a user names, a recipe may put its task's own objective in its place."""
 
 
 class GradientAttack:
@@ -113,7 +117,7 @@ class GradientAttack:
         self.step_size = step_size
         self.relative_step = relative_step
         self.norm = norm
-        self.objective = objective or CrossEntropy()
+        self.objective = objective or _DefaultObjective()
         self.targeted = targeted
         self.random_start = random_start
         self.restarts = restarts
@@ -124,6 +128,16 @@ class GradientAttack:
         self.draws = draws
         self.precision = precision
         self._check_settings()
+
+    @property
+    def has_own_objective(self) -> bool:
+        """Whether an ``objective`` was given."""
+        return not isinstance(self.objective, _DefaultObjective)
+
+    @property
+    def is_random(self) -> bool:
+        """Whether the attack draws random numbers."""
+        return self.random_start or not self._uses_gradient
 
     def replace(self, **settings: Any) -> "GradientAttack":
         """A copy with some settings changed, as in ``attack.replace(eps=0.01)``."""
@@ -187,9 +201,9 @@ class GradientAttack:
             best: dict[int, Candidates] = {}
             for _ in range(self.restarts):
                 settled = best.get(min(at), clean) if self.stop_when_fooled else clean
-                walkers = self._start(problem, budgets, generators)
+                step_rules = self._start(problem, budgets, generators)
                 for step, found in self._ascent().milestones(
-                    problem, walkers, set(at), settled, self.stop_when_fooled
+                    problem, step_rules, set(at), settled, self.stop_when_fooled
                 ):
                     best[step] = best[step].best_of(found) if step in best else found
             return {step: _result(problem, budgets, best[step], clean) for step in sorted(best)}
@@ -228,14 +242,14 @@ class GradientAttack:
         rules = self.only_improving, self.draws, self._keeps_best, self._uses_gradient
         return Ascent(self.objective, self.steps, *rules, in_bf16=self.precision == "bf16")
 
-    def _walker(
+    def _step_rule(
         self,
         budget: Budget,
         step_size: Tensor,
         point: Tensor,
         generators: Sequence[torch.Generator] | None,
-    ) -> Walker:
-        return Walker(budget, step_size, point, self.momentum)
+    ) -> StepRule:
+        return StepRule(budget, step_size, point, self.momentum)
 
     def _clean_candidates(self, problem: Problem, budgets: dict[str, Budget]) -> Candidates:
         logits = problem.goal.clean_logits
@@ -252,18 +266,18 @@ class GradientAttack:
         problem: Problem,
         budgets: dict[str, Budget],
         generators: Sequence[torch.Generator] | None,
-    ) -> dict[str, Walker]:
+    ) -> dict[str, StepRule]:
         step_sizes = problem.by_modality(self.step_size, "step_size")
         share = self._default_relative_step() if self.relative_step is None else self.relative_step
-        walkers = {}
+        step_rules = {}
         for name, budget in budgets.items():
             size = step_sizes.get(name)
             step = (
                 budget.eps * share if size is None else per_example(size, budget.clean, "step_size")
             )
             start = budget.random_point(generators) if self.random_start else budget.clean
-            walkers[name] = self._walker(budget, step, start, generators)
-        return walkers
+            step_rules[name] = self._step_rule(budget, step, start, generators)
+        return step_rules
 
     def _check_settings(self) -> None:
         for name in ("steps", "restarts", "draws"):

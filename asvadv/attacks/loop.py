@@ -11,9 +11,13 @@ from torch import Tensor
 from asvadv.attacks.budget import along_batch
 from asvadv.attacks.objectives import Objective
 from asvadv.attacks.problem import Problem
+from asvadv.attacks.step_rules import StepRule
 from asvadv.attacks.victim import check_labels
-from asvadv.attacks.walkers import Walker
 from asvadv.errors import AsvadvError
+
+
+class NonFiniteGradientWarning(RuntimeWarning):
+    """Some of a gradient was NaN or infinite, and was not followed."""
 
 
 @dataclass
@@ -54,7 +58,7 @@ class Candidates:
 
 @dataclass
 class Probe:
-    """Where the walkers stand, and the gradient there unless no step follows."""
+    """The current points, and the gradient there unless no step follows."""
 
     found: Candidates
     gradients: list[Tensor]
@@ -84,16 +88,16 @@ class Ascent:
     uses_gradient: bool
     in_bf16: bool
 
-    def last_point(self, problem: Problem, walkers: dict[str, Walker]) -> dict[str, Tensor]:
+    def last_point(self, problem: Problem, step_rules: dict[str, StepRule]) -> dict[str, Tensor]:
         """Take every step, and spend nothing on judging where it led."""
         for step in range(self.steps):
-            self._advance(walkers, self._probe(problem, _points(walkers), step, True))
-        return _points(walkers)
+            self._advance(step_rules, self._probe(problem, _points(step_rules), step, True))
+        return _points(step_rules)
 
     def milestones(
         self,
         problem: Problem,
-        walkers: dict[str, Walker],
+        step_rules: dict[str, StepRule],
         at: Collection[int],
         settled: Candidates,
         stop_when_fooled: bool,
@@ -104,21 +108,23 @@ class Ascent:
         and leaves the batch, and those fooled in ``settled`` are not attacked at all.
         """
         rows = torch.arange(len(settled.fooled), device=settled.fooled.device)
-        standing = ~settled.fooled if stop_when_fooled else torch.ones_like(settled.fooled)
+        active = ~settled.fooled if stop_when_fooled else torch.ones_like(settled.fooled)
         last = max(at)
         kept: Probe | None = None
         best: Candidates | None = None
         for step in range(last + 1):
-            if not standing.any():
+            if not active.any():
                 yield from ((later, settled) for later in at if later >= step)
                 return
-            if not standing.all():
-                problem = problem.select(standing)
-                walkers = {name: walker.select(standing) for name, walker in walkers.items()}
-                kept = kept.select(standing) if kept else None
-                best = best.select(standing) if best else None
-                rows, standing = rows[standing], standing[standing]
-            probe = self._probe(problem, _points(walkers), step, step < last and self.uses_gradient)
+            if not active.all():
+                problem = problem.select(active)
+                step_rules = {name: rule.select(active) for name, rule in step_rules.items()}
+                kept = kept.select(active) if kept else None
+                best = best.select(active) if best else None
+                rows, active = rows[active], active[active]
+            probe = self._probe(
+                problem, _points(step_rules), step, step < last and self.uses_gradient
+            )
             if stop_when_fooled and probe.found.fooled.any():
                 probe.found = self._confirmed(problem, probe.found)
             if self.only_improving:
@@ -127,18 +133,18 @@ class Ascent:
             if self.keeps_best:
                 here = best = best.best_of(here) if best else here
             if step in at:
-                yield step, settled.with_rows(rows, self._confirmed(problem, here), standing)
-            if stop_when_fooled and (fallen := standing & here.fooled).any():
+                yield step, settled.with_rows(rows, self._confirmed(problem, here), active)
+            if stop_when_fooled and (fallen := active & here.fooled).any():
                 settled = settled.with_rows(rows, here, fallen)
-                standing = standing & ~fallen
+                active = active & ~fallen
             if step < last:
-                self._advance(walkers, probe)
+                self._advance(step_rules, probe)
 
-    def _advance(self, walkers: dict[str, Walker], probe: Probe) -> None:
-        gradients = probe.gradients or [torch.empty(0)] * len(walkers)
-        for (name, walker), gradient in zip(walkers.items(), gradients, strict=True):
-            walker.point = probe.found.points[name]
-            walker.advance(gradient, probe.found.value)
+    def _advance(self, step_rules: dict[str, StepRule], probe: Probe) -> None:
+        gradients = probe.gradients or [torch.empty(0)] * len(step_rules)
+        for (name, rule), gradient in zip(step_rules.items(), gradients, strict=True):
+            rule.point = probe.found.points[name]
+            rule.advance(gradient, probe.found.value)
 
     def _confirmed(self, problem: Problem, found: Candidates) -> Candidates:
         """Half precision may find the way, but the model as it is gives the verdict."""
@@ -187,8 +193,8 @@ class Ascent:
         return Probe(Candidates(points, fooled, value.detach()), gradients)
 
 
-def _points(walkers: dict[str, Walker]) -> dict[str, Tensor]:
-    return {name: walker.point for name, walker in walkers.items()}
+def _points(step_rules: dict[str, StepRule]) -> dict[str, Tensor]:
+    return {name: rule.point for name, rule in step_rules.items()}
 
 
 def _gradients(total: Tensor, leaves: dict[str, Tensor]) -> list[Tensor]:
@@ -206,7 +212,7 @@ def _gradients(total: Tensor, leaves: dict[str, Tensor]) -> list[Tensor]:
             warnings.warn(
                 f"the gradient for '{name}' is not finite; those values were not followed, "
                 "so the attack may be too weak",
-                RuntimeWarning,
+                NonFiniteGradientWarning,
                 stacklevel=2,
             )
             gradient = gradient.nan_to_num(0.0, 0.0, 0.0)

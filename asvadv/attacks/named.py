@@ -8,7 +8,7 @@ from torch import Tensor
 
 from asvadv.attacks.budget import Budget
 from asvadv.attacks.gradient import Amounts, GradientAttack
-from asvadv.attacks.walkers import HalvingWalker, Walker
+from asvadv.attacks.step_rules import HalvingRule, StepRule
 from asvadv.errors import AsvadvError
 
 
@@ -62,24 +62,6 @@ class PGD(GradientAttack):
         super().__init__(eps, steps, random_start=random_start, **options)
 
 
-class MIFGSM(BIM):
-    """BIM along a decaying sum of L1-normalised gradients (Dong 2018).
-
-    ``momentum`` is the decay. Shapes and options: ``GradientAttack``.
-
-    Example
-    -------
-    >>> attack = MIFGSM(eps=0.5, steps=4, momentum=0.6)
-    >>> attack(lambda x: x.sum(1), torch.zeros(1, 2), torch.tensor([1]))
-    tensor([[-0.5000, -0.5000]])
-    """
-
-    def __init__(
-        self, eps: Amounts, steps: int = 10, *, momentum: float = 1.0, **options: Any
-    ) -> None:
-        super().__init__(eps, steps, momentum=momentum, **options)
-
-
 class APGD(GradientAttack):
     """Steps that begin at ``2 * eps``, and halve when they stop gaining (Croce and Hein 2020).
 
@@ -100,13 +82,13 @@ class APGD(GradientAttack):
     def _default_relative_step(self) -> float:
         return 2.0
 
-    def _walker(
+    def _step_rule(
         self,
         budget: Budget,
         step_size: Tensor,
         point: Tensor,
         generators: Sequence[torch.Generator] | None,
-    ) -> Walker:
+    ) -> StepRule:
         if self.momentum or self.only_improving:
             raise AsvadvError("APGD has a rule of its own: no momentum, and no only_improving")
-        return HalvingWalker(budget, step_size, point, self.steps)
+        return HalvingRule(budget, step_size, point, self.steps)

@@ -59,7 +59,7 @@ class Objective:
         return (logits.argmax(1) == goal.labels) == goal.targeted
 
 
-def _own_and_rivals(logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+def _own_and_others(logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
     index = labels[:, None]
     return logits.gather(1, index)[:, 0], logits.scatter(1, index, -torch.inf)
 
@@ -74,16 +74,16 @@ class CrossEntropy(Objective):
     """
 
     def __call__(self, logits: Tensor, goal: Goal) -> Tensor:
-        own, rivals = _own_and_rivals(logits, goal.labels)
+        own, others = _own_and_others(logits, goal.labels)
         # A confident model must not look robust. This form keeps the label's gradient when its
         # probability rounds to 1, and the faint slope keeps the direction after underflow.
-        deficit = rivals.logsumexp(1) - own
+        deficit = others.logsumexp(1) - own
         loss = F.softplus(deficit) + _FAINT_SLOPE * (deficit - deficit.detach())
         return -loss if goal.targeted else loss
 
 
 class Margin(Objective):
-    """Carlini and Wagner's loss: push the label's logit ``margin`` below its best rival.
+    """Carlini and Wagner's loss: push the label's logit ``margin`` below the best other class.
 
     A targeted attack pushes it ``margin`` above. The value is at most 0.
 
@@ -97,9 +97,9 @@ class Margin(Objective):
         self.margin = margin
 
     def __call__(self, logits: Tensor, goal: Goal) -> Tensor:
-        own, rivals = _own_and_rivals(logits, goal.labels)
-        lead = own - rivals.amax(1)
-        return -F.relu(self.margin + (-lead if goal.targeted else lead))
+        own, others = _own_and_others(logits, goal.labels)
+        margin = own - others.amax(1)
+        return -F.relu(self.margin + (-margin if goal.targeted else margin))
 
 
 class FeatureScattering(Objective):

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from asvadv.attacks.budget import Budget
 from asvadv.attacks.gradient import Amounts, GradientAttack
-from asvadv.attacks.walkers import Walker
+from asvadv.attacks.step_rules import StepRule
 
 # In cycles a sample: 60 Hz to 8 kHz at 16 kHz.
 _LOWEST_FREQUENCY, _HIGHEST_FREQUENCY = 60 / 16000, 0.5
-_LEAST_SHARE = 0.005
+_MIN_SHARE = 0.005
 _WHOLE_QUERIES_SHARE = 0.05
 
 
@@ -40,20 +40,20 @@ class BurstSearch(GradientAttack):
     def __init__(self, eps: Amounts, queries: int = 1000, **options: Any) -> None:
         super().__init__(eps, queries, only_improving=True, **options)
 
-    def _walker(
+    def _step_rule(
         self,
         budget: Budget,
         step_size: Tensor,
         point: Tensor,
         generators: Sequence[torch.Generator] | None,
-    ) -> Walker:
+    ) -> StepRule:
         sources = generators or [torch.default_generator] * len(point)
         seeds = [torch.randint(2**31, (), generator=source) for source in sources]
         randoms = [np.random.default_rng(int(seed)) for seed in seeds]
-        return _BurstWalker(budget, step_size, point, self.steps, randoms)
+        return _BurstRule(budget, step_size, point, self.steps, randoms)
 
 
-class _BurstWalker(Walker):
+class _BurstRule(StepRule):
     def __init__(
         self,
         budget: Budget,
@@ -87,7 +87,7 @@ def _box(shape: Sequence[int], progress: float, random: np.random.Generator) -> 
     """The first queries span all of the time axis, to find the kind of change that works."""
     box = []
     for axis, size in enumerate(shape):
-        share = _LEAST_SHARE ** ((1 + progress) * random.random() / 2 + progress / 4)
+        share = _MIN_SHARE ** ((1 + progress) * random.random() / 2 + progress / 4)
         whole = axis == 0 and progress < _WHOLE_QUERIES_SHARE
         width = size if whole else max(1, round(share * size))
         first = int(random.integers(size - width + 1))

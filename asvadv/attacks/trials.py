@@ -31,8 +31,8 @@ class TrialScore(Objective):
         self.threshold = threshold
 
     def __call__(self, logits: Tensor, goal: Goal) -> Tensor:
-        lead = logits[:, 1] - logits[:, 0] - self.threshold
-        return torch.where(_wants_acceptance(goal), lead, -lead)
+        excess = logits[:, 1] - logits[:, 0] - self.threshold
+        return torch.where(_wants_acceptance(goal), excess, -excess)
 
     def fooled(self, logits: Tensor, goal: Goal) -> Tensor:
         return (logits[:, 1] - logits[:, 0] > self.threshold) == _wants_acceptance(goal)
@@ -73,8 +73,8 @@ class UndetectedTrial(Objective):
         self.margin = margin
 
     def __call__(self, logits: Tensor, goal: Goal) -> Tensor:
-        lead = logits[:, 0] - self.threshold
-        progress = torch.where(_wants_acceptance(goal), lead, -lead).clamp_max(self.margin)
+        excess = logits[:, 0] - self.threshold
+        progress = torch.where(_wants_acceptance(goal), excess, -excess).clamp_max(self.margin)
         return progress - self.penalty * self._excess(logits)
 
     def fooled(self, logits: Tensor, goal: Goal) -> Tensor:

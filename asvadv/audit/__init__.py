@@ -1,4 +1,4 @@
-"""The worst-case robustness of any model, from one call; ``docs/audit.md`` describes it."""
+"""The robust accuracy of any model, from one call; ``docs/audit.md`` describes it."""
 
 from asvadv.audit.entry import audit
 

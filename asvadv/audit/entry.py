@@ -2,42 +2,53 @@
 
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
 
+from asvadv import plugins
 from asvadv.attacks.freeze import frozen
-from asvadv.audit import subject
-from asvadv.audit.budgets import Amounts, levels
-from asvadv.audit.items import TASKS, Labels, read_items
+from asvadv.audit.budgets import Amounts, at_budgets
 from asvadv.audit.journal import OWN_FILES, taken
-from asvadv.audit.run import QUICK, Run
-from asvadv.audit.sources import load_source
-from asvadv.audit.subject import Reader
-from asvadv.audit.transforms import Transform
+from asvadv.audit.run import Audit
+from asvadv.corpora.corpus import Corpus, open_corpus
 from asvadv.corpora.reading import Reading
 from asvadv.data import DataDir
-from asvadv.devices import disable_tf32, restoring_torch_state, usable_gpus
-from asvadv.errors import AsvadvError, first_line, suggest
-from asvadv.evaluation.ensemble import Ensemble
+from asvadv.data.class_list import read_labels
+from asvadv.defenses import Cascade
+from asvadv.devices import disable_tf32, place_model, restoring_torch_state
+from asvadv.errors import AsvadvError
+from asvadv.evaluation.examples import ExampleSet
+from asvadv.evaluation.metrics import find_metric
+from asvadv.evaluation.outcomes import NO_DEFENSE
+from asvadv.evaluation.suite import Suite, named_attacks
+from asvadv.evaluation.system import CascadeSystem, System
+from asvadv.evaluation.transforms import Channel, Transform, build_defense, listed
+from asvadv.experiment.record import digest_folder
 from asvadv.files import PathLike, read_json
+from asvadv.loaders.base import LoadedModel, load
 from asvadv.report.page import write_page
 from asvadv.report.results import RESULTS_FILE
+from asvadv.tasks import Task
+from asvadv.threats.base import build_threat
+
+_QUICK = Suite(steps=20, restarts=0, rivals=1, queries=100, draws=4)
 
 
 def audit(
     model: Any,
     data: PathLike | DataDir,
     *,
-    task: str,
+    task: str | Task,
     out: PathLike,
     eps: Amounts = None,
     snr_db: Amounts = None,
     system: str | None = None,
-    labels: Labels = None,
+    labels: PathLike | Sequence[str] | None = None,
     threshold: float | None = None,
     dev: PathLike | DataDir | None = None,
     defenses: Sequence[Any] = (),
@@ -62,8 +73,12 @@ def audit(
     dev_trials: PathLike | None = None,
     dev_subset: str | None = None,
     dev_speaker_level: int | None = None,
+    attacks: Sequence[Any] | Mapping[str, Any] = (),
+    channels: Sequence[Any] = (),
+    threat: Any = None,
+    metrics: Sequence[Any] = (),
 ) -> dict[str, Any]:
-    """Attack a model with the whole ensemble, fill the folder ``out``, and return its results.json.
+    """Attack a model with the attack suite, fill the folder ``out``, and return its results.json.
 
     The arguments are the options of ``asvadv audit``. The model is left as it was, unless
     ``device`` moves it.
@@ -79,8 +94,10 @@ def audit(
         to read it; with a list or a subset of its own, ``dev`` is by default ``data``.
     eps, snr_db : number or list
         Budgets in L-inf, where full scale is 1; or the least signal-to-noise ratios, in dB.
-    defenses, detector
-        Names, factories or modules that keep the shape ``(batch, samples)``.
+    channels, defenses, detector
+        Names, ``FILE.py:FUNCTION``, or modules that keep the shape ``(batch, samples)``.
+    task, attacks, threat, metrics
+        Names, ``FILE.py:FUNCTION``, or the objects that ``docs/extending.md`` describes.
 
     Example
     -------
@@ -93,19 +110,16 @@ def audit(
     >>> [(row["attack"], row["value"]) for row in results["rows"][:2]]
     [('none', 100.0), ('worst_case', 50.0)]
     """
-    _check(task, threshold, max_samples, max_seconds, seed)
-    budgets, out = levels(eps, snr_db), Path(out)
-    reading = Reading(
-        protocol,
-        trials,
-        enrolments,
-        subset,
-        label_column,
-        bonafide_label,
-        speaker_level,
-        audio_root,
-        allow_pipes,
+    (task_name, chosen), out = plugins.build("tasks", task), Path(out)
+    _check(chosen, threshold, labels, max_samples, max_seconds, seed)
+    threats = at_budgets(build_threat(threat), eps, snr_db)
+    suite = replace(_QUICK if quick else Suite(), extra=named_attacks(attacks))
+    added_metrics = (
+        each for each in map(find_metric, listed(metrics)) if each[0] not in chosen.metrics
     )
+    titles = {**chosen.metrics, **dict.fromkeys(added_metrics, "")}
+    lists = protocol, trials, enrolments, subset, label_column, bonafide_label
+    reading = Reading(*lists, speaker_level, audio_root, allow_pipes)
     dev_reading = reading.for_dev(dev_protocol, dev_trials, dev_subset, dev_speaker_level)
     if dev is None and (dev_protocol or dev_trials or dev_subset):
         dev = data
@@ -113,42 +127,133 @@ def audit(
         _check_apart(folder, out)
     with taken(out), restoring_torch_state():
         torch.manual_seed(seed)
-        source = load_source(model, task, system)
-        classes = source.classes if labels is None else labels
-        items = read_items(data, task, classes, reading, seed).at_most(max_samples, seed)
-        place = _place(source.model, device)
-        probe = torch.from_numpy(items.data.load_audio(items.listed[0].utterance))[None].to(place)
-        guards = [
-            Transform(d, probe) for d in ([defenses] if isinstance(defenses, str) else defenses)
-        ]
-        watcher = None if detector is None else Transform(detector, probe)
-        built = subject.build_system(source.model, task, guards, watcher)
-        reader = Reader(items, built, place, max_seconds, seed)
-        run = Run(task, source, built, reader, QUICK if quick else Ensemble(), seed, progress)
+        loaded = load(model, chosen.reads or task_name, system)
+        place = place_model(loaded.model, device)
+        classes = (
+            read_labels(Path(labels))
+            if isinstance(labels, str | Path)
+            else labels or loaded.classes
+        )
+
+        def read(source: Any, how: Reading, names: Any) -> tuple[Corpus, ExampleSet]:
+            corpus = open_corpus(source, chosen.reads, how)
+            found = chosen.examples(corpus.data, names, seed)
+            if chosen.binary and (missing := {0, 1} - {each.label for each in found.examples}):
+                raise AsvadvError(
+                    f"{source}: needs both classes, and has no {found.classes[min(missing)]}"
+                )
+            return corpus, replace(found, device=place, max_seconds=max_seconds, seed=seed)
+
+        corpus, examples = read(data, reading, classes)
+        examples, held_out = examples.at_most(max_samples), None
+        built = _system(loaded, chosen, examples, channels, defenses, detector)
+        sentences, warnings = _described(data, corpus, examples, built, quick)
+        if dev is not None:
+            corpus, held_out = read(dev, dev_reading, examples.classes)
+            sentences.append(f"For development: {corpus.description}")
+            warnings += [f"Development data: {note}" for note in corpus.notes()]
+        recorded: dict[str, Any] = {"task": task_name, "code": _digest(model)}
+        if added := [*listed(channels), *listed(threat), *listed(attacks or None)]:
+            names = [*suite.extra, threats[0].name, getattr(built.channel, "name", "")]
+            recorded["extensions"] = [
+                names,
+                list(map(_digest, added)),
+                list(map(_settings, suite.extra.values())),
+            ]
+        run = Audit(built, examples, held_out, out, progress, sentences, warnings)
         disable_tf32()  # only now, since loading a model or a defence may import SpeechBrain
         with frozen(built):
-            run.describe(data, guards, watcher, classes is not None)
-            if dev is not None:
-                held_out = read_items(
-                    dev, task, items.classes if task == "sid" else None, dev_reading, seed
-                )
-                run.sentences.append(f"For development: {held_out.corpus.description}")
-                run.warnings += [f"Development data: {note}" for note in held_out.corpus.notes()]
-                reader = Reader(held_out, built, place, max_seconds, seed)
-            run.calibrate(reader, threshold, fpr)
-            results = run.attack(budgets, out)
+            run.inspect(classes is not None)
+            run.calibrate(threshold, loaded.threshold, fpr)
+            results = run.attack(suite, threats, titles, recorded)
+        results.title = f"Audit of a {chosen.title}"
         results.write(out)
         write_page(out / "report.html", {out: results})
     return read_json(out / RESULTS_FILE, sys.maxsize)
 
 
+def _system(
+    loaded: LoadedModel,
+    task: Task,
+    examples: ExampleSet,
+    channels: Any,
+    defenses: Any,
+    detector: Any,
+) -> System:
+    model, probe = loaded.model, examples.read(examples.examples[0].utterance)["audio"]
+    if getattr(model, "frame_rate", None) or getattr(model, "takes_video", False):
+        raise AsvadvError("this model takes video: the VoxCeleb1 and BTAS recipes attack those")
+    channel = Channel(channels, probe) if listed(channels) else None
+    if isinstance(model, Cascade):
+        if task.reads != "asv" or defenses or detector:
+            raise AsvadvError("a cascade takes --task asv, and no further defence or detector")
+        return CascadeSystem(model, loaded.name, channel=channel)
+    front = [build_defense(each, probe) for each in listed(defenses)]
+    beside = None if detector is None else build_defense(detector, probe)
+    names = [each.name for each in front] + ([f"{beside.name} detector"] if beside else [])
+    parts: dict[str, Any] = {
+        "defense": nn.Sequential(*front) if front else None,
+        "detector": beside,
+    }
+    defense_name = " + ".join(names) or NO_DEFENSE
+    return System(
+        model, loaded.name, binary=task.binary, channel=channel, defense_name=defense_name, **parts
+    )
+
+
+def _described(
+    data: Any, corpus: Corpus, examples: ExampleSet, system: System, quick: bool
+) -> tuple[list[str], list[str]]:
+    """The report's sentences on the data, and its first warnings."""
+    kind = "trials" if examples.examples[0].enrol else "utterances"
+    origin = "" if isinstance(data, DataDir) else f" of {Path(data).resolve().name}"
+    sentences = [
+        f"{len(examples.examples)} {kind}{origin}{examples.note}",
+        f"Found {corpus.description}",
+    ]
+    if isinstance(system.channel, Channel):
+        sentences.append(
+            f"All audio but the enrolments goes through the channel {system.channel.name}"
+        )
+    warnings = [
+        f"'{each.name}' has no gradient, so the attacks took the identity's (BPDA). That "
+        "suits a transform that keeps the waveform, and not one that replaces its phase."
+        for each in system.modules()
+        if isinstance(each, Transform) and each.bypassed
+    ]
+    warnings += (
+        corpus.notes() + ["This is a quick audit: the full one may leave less accuracy."] * quick
+    )
+    return sentences, warnings
+
+
+def _digest(given: Any) -> str | None:
+    """Of the file that a user's function is in."""
+    file = plugins.source_file(given)
+    return digest_folder(file, contents=True) if file else None
+
+
+def _settings(attack: Any) -> dict[str, Any]:
+    """Those of an attack that JSON can hold, so that an audit with others starts anew."""
+    return {
+        k: v for k, v in getattr(attack, "__dict__", {}).items() if isinstance(v, int | float | str)
+    }
+
+
 def _check(
-    task: str, threshold: float | None, max_samples: int | None, seconds: float | None, seed: int
+    task: Any,
+    threshold: float | None,
+    labels: Any,
+    max_samples: int | None,
+    seconds: float | None,
+    seed: int,
 ) -> None:
-    if task not in TASKS:
-        raise AsvadvError(f"there is no task '{task}'; {suggest(task, TASKS)}")
-    if threshold is not None and (task == "sid" or not math.isfinite(threshold)):
+    if not isinstance(task, Task):
+        raise AsvadvError(f"--task must give a Task, not a {type(task).__name__}")
+    if threshold is not None and not (task.binary and math.isfinite(threshold)):
         raise AsvadvError("--threshold must be a finite number, and is for cm and asv alone")
+    if labels is not None and task.reads in ("cm", "asv"):
+        raise AsvadvError("--labels orders the speakers of --task sid; other tasks take none")
     if (max_samples is not None and max_samples < 2) or seed < 0:
         raise AsvadvError("--max-samples must be 2 or more, and --seed 0 or more")
     if seconds is not None and not 0 < seconds < math.inf:
@@ -163,23 +268,3 @@ def _check_apart(data: PathLike | DataDir | None, out: Path) -> None:
     is_searched = out.is_relative_to(folder) and not (folder / "wav.scp").exists()
     if is_searched or any(folder.is_relative_to(out / name) for name in OWN_FILES):
         raise AsvadvError(f"{out}: overlaps with the data in {folder}; use another --out")
-
-
-def _place(model: Any, device: str | None) -> torch.device:
-    """Where the model computes: where it is, unless ``device`` moves it."""
-    owner = getattr(model, "__self__", model)  # of a method, such as SpeechBrain's encode_batch
-    is_module = isinstance(owner, nn.Module)
-    if device is None:
-        tensors = [*owner.parameters(), *owner.buffers()] if is_module else []
-        return tensors[0].device if tensors else torch.device("cpu")
-    if device == "auto":
-        device = "cuda" if is_module and usable_gpus() else "cpu"
-    try:
-        place = torch.empty(0, device=device).device
-    except (AssertionError, RuntimeError) as error:
-        raise AsvadvError(f"the device '{device}' cannot be used: {first_line(error)}") from error
-    for module in owner.to(place).modules() if is_module else ():
-        # SpeechBrain's interfaces send their inputs to a device that ``to`` does not change.
-        if "mods" in module._modules and "device" in vars(module):
-            vars(module).update(device=str(place), device_type=place.type)
-    return place

@@ -1,6 +1,7 @@
 """An audit's folder: one audit at a time, and a record from which it goes on."""
 
 import json
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -9,13 +10,19 @@ from pathlib import Path
 from typing import Any
 
 from asvadv.errors import AsvadvError
-from asvadv.evaluation.findings import Finding
+from asvadv.evaluation.outcomes import Outcome, Setting
 from asvadv.files import locked, read_json, write_json, write_text
 
 _FORMAT = 1
 _SETTINGS, _FINDINGS = "audit.json", "findings.jsonl"
 # The settings come last: until they move, the rest is known to be an audit's.
 OWN_FILES = ("results.json", "report.html", _FINDINGS, "adversarial", "examples", _SETTINGS)
+# Format 1's keys, and the fields of an outcome that they hold.
+_KEYS = {"right": "clean_correct", "flagged": "clean_flagged", "fault": "gradient_fault"} | {
+    key: key
+    for key in "key label clean_answer fooled answer fell_to linf l2 snr_db".split()  # noqa: SIM905
+}
+_SCORES = ("clean_score", "score")
 
 
 @contextmanager
@@ -32,40 +39,69 @@ def taken(folder: Path) -> Iterator[None]:
 
 
 class Journal:
-    """The findings so far. ``holds`` says whether stored ones are true of today's model."""
+    """The outcomes so far, all in ``setting`` but for eps. The file has scores less the threshold.
+
+    ``holds`` says whether stored outcomes are true of today's model.
+    """
 
     def __init__(
-        self, folder: Path, settings: Mapping[str, Any], holds: Callable[[list[Finding]], bool]
+        self,
+        folder: Path,
+        settings: Mapping[str, Any],
+        setting: Setting,
+        threshold: float,
+        holds: Callable[[list[Outcome]], bool],
     ) -> None:
-        self._path = folder / _FINDINGS
-        self.found: list[Finding] = []
+        self._path, self._setting, self._threshold = folder / _FINDINGS, setting, threshold
+        self.outcomes: list[Outcome] = []
         self.superseded: Path | None = None
-        content = json.loads(json.dumps({"format": _FORMAT, **settings}))
+        content, stored = json.loads(json.dumps({"format": _FORMAT, **settings})), []
         if (folder / _SETTINGS).exists():
-            same = read_json(folder / _SETTINGS, _FORMAT) == content
-            self.found = list(self._read()) if same else []
-            if not same or not holds(self.found):
-                self.found, self.superseded = [], _shelve(folder)
+            same = _same(read_json(folder / _SETTINGS, _FORMAT), content)
+            stored = list(self._read()) if same else []
+            if not same or not holds(list(map(self._outcome, stored))):
+                stored, self.superseded = [], _shelve(folder)
+        self.outcomes = list(map(self._outcome, stored))
         write_json(folder / _SETTINGS, content)
-        write_text(self._path, _line(self.found) if self.found else "")
+        write_text(self._path, json.dumps(stored) + "\n" if stored else "")
 
-    def add(self, batch: Iterable[Finding]) -> None:
-        """A batch is one line, so it is there whole or not at all."""
-        new = list(batch)
+    def add(self, outcomes: Iterable[Outcome]) -> None:
+        """They make one line, so they are there whole or not at all."""
+        stored = [
+            {key: getattr(each, name) for key, name in _KEYS.items()}
+            | {key: getattr(each, key) - self._threshold for key in _SCORES}
+            | {"eps": each.setting.eps}
+            for each in outcomes
+        ]
         with open(self._path, "a", encoding="utf-8") as file:
-            file.write(_line(new))
+            file.write(json.dumps(stored) + "\n")
             file.flush()
             os.fsync(file.fileno())
-        self.found += new
+        self.outcomes += map(self._outcome, stored)
 
-    def _read(self) -> Iterator[Finding]:
+    def _outcome(self, stored: Mapping[str, Any]) -> Outcome:
+        fields = {name: stored[key] for key, name in _KEYS.items()}
+        fields |= {key: stored[key] + self._threshold for key in _SCORES}
+        fields["flagged"] = stored["flagged"] and not stored["fooled"]
+        correct = stored["right"] and not stored["fooled"]
+        return Outcome(self._setting._replace(eps=stored["eps"]), correct=correct, **fields)
+
+    def _read(self) -> Iterator[dict[str, Any]]:
         for line in self._path.read_bytes().splitlines() if self._path.exists() else []:
-            with suppress(ValueError, TypeError):  # a line that was cut short is done again
-                yield from [Finding(**fields) for fields in json.loads(line)]
+            with suppress(
+                ValueError, TypeError, KeyError
+            ):  # a line that was cut short is done again
+                yield from [each for each in json.loads(line) if self._outcome(each)]
 
 
-def _line(found: Iterable[Finding]) -> str:
-    return json.dumps([each._asdict() for each in found]) + "\n"
+def _same(stored: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
+    """Thresholds are computed, so their last digits differ between machines."""
+    return stored.keys() == now.keys() and all(
+        math.isclose(value, stored[key], rel_tol=1e-5, abs_tol=1e-6 * (key == "threshold"))
+        if isinstance(value, float) and isinstance(stored[key], float)
+        else value == stored[key]
+        for key, value in now.items()
+    )
 
 
 def _shelve(folder: Path) -> Path:

@@ -1,197 +1,210 @@
-"""The steps of an audit: look at the system, set its thresholds, and attack it."""
+"""The stages of an audit: look at the system, set its thresholds, and attack it."""
 
 import os
 import sys
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from torch import nn
 from tqdm import tqdm
 
-from asvadv.audit import subject
-from asvadv.audit.budgets import Level
-from asvadv.audit.evidence import Evidence
-from asvadv.audit.figures import tabulate
-from asvadv.audit.items import Item
+from asvadv.audit import calibration
+from asvadv.audit.budgets import folder_name
 from asvadv.audit.journal import Journal
-from asvadv.audit.sources import Source
-from asvadv.audit.subject import Reader
-from asvadv.audit.transforms import Transform
+from asvadv.audit.tables import tabulate
 from asvadv.corpora.sampling import spread
-from asvadv.data import DataDir
 from asvadv.errors import AsvadvError
-from asvadv.evaluation import trust
-from asvadv.evaluation.ensemble import Ensemble
-from asvadv.evaluation.findings import Finding, attacked
-from asvadv.evaluation.outcomes import NO_DEFENSE, budget_warnings
-from asvadv.evaluation.targets import PROBED_SAMPLES, Cascaded, Guarded, Target
-from asvadv.experiment.record import digest_folder
+from asvadv.evaluation import audio, checks
+from asvadv.evaluation.evaluate import Run, evaluate
+from asvadv.evaluation.examples import ExampleSet
+from asvadv.evaluation.judging import setting_of
+from asvadv.evaluation.outcomes import Outcome
+from asvadv.evaluation.rows import budget_warnings
+from asvadv.evaluation.suite import COUNTS, PROBED_EXAMPLES, SUITE, Suite, Traits
+from asvadv.evaluation.system import CascadeSystem, System
+from asvadv.files import write_text
 from asvadv.report.results import Results
+from asvadv.threats import ThreatModel
+from asvadv.threats.batch import Inputs
 
-QUICK = Ensemble(steps=20, restarts=0, rivals=1, queries=100, draws=4)
-_TITLES = {"sid": "speaker identifier", "cm": "countermeasure", "asv": "speaker verifier"}
-_GROWN_SAMPLES = 4
+_GROWN_EXAMPLES = 4
 
 
 @dataclass
-class Run:
+class Audit:
     """Gathers what the report says as it goes. ``outputs`` counts the model's own."""
 
-    task: str
-    source: Source
-    system: nn.Module
-    reader: Reader
-    ensemble: Ensemble
-    seed: int
+    system: System
+    examples: ExampleSet
+    dev: ExampleSet | None
+    out: Path
     progress: bool
+    sentences: list[str]
+    warnings: list[str]
     outputs: int = 2
-    about: dict[str, Any] = field(default_factory=dict)
-    sentences: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    doubts: list[trust.Doubt] = field(default_factory=list)
+    thresholds: dict[str, float] = field(default_factory=dict)
+    inspected: list[checks.Check] = field(default_factory=list)
 
-    def describe(
-        self, data: Any, guards: Sequence[Transform], watcher: Transform | None, ordered: bool
-    ) -> None:
-        """Note what is audited, and look at the model's outputs."""
-        names = [guard.name for guard in guards] + ([f"{watcher.name} detector"] if watcher else [])
-        self.about = {"system": self.source.name, "defense": " + ".join(names) or NO_DEFENSE}
-        items, kind = self.reader.items, "trials" if self.task == "asv" else "utterances"
-        origin = "" if isinstance(data, DataDir) else f" of {Path(data).resolve().name}"
-        self.sentences.append(f"{len(items.listed)} {kind}{origin}{items.note}")
-        self.sentences.append(f"Found {items.corpus.description}")
-        self.warnings += [
-            f"'{each.name}' has no gradient, so the attacks took the identity's (BPDA). That "
-            "suits a transform that keeps the waveform, and not one that replaces its phase."
-            for each in (*guards, watcher)
-            if each and each.bypassed
-        ]
-        self.warnings += items.corpus.notes()
-        if self.ensemble == QUICK:
-            self.warnings.append("This is a quick audit: the full one may leave less accuracy.")
-        if isinstance(self.system, Guarded) and self.task != "asv":
-            self.outputs, doubt = subject.inspect_outputs(self.system, self.reader, self.task)
-            self.doubts.append(doubt)
-        if self.outputs > len(items.classes):
+    def inspect(self, ordered: bool) -> None:
+        """Look at a classifier's outputs. ``ordered`` says that its classes were named."""
+        if self.examples.examples[0].enrol is None:
+            self.outputs, check = calibration.inspect_outputs(self.system, self.examples)
+            self.inspected.append(check)
+        if self.outputs > (named := len(self.examples.classes)):
             self.warnings.append(
                 f"The model has {self.outputs} classes, and "
-                f"{'the labels name' if ordered else 'the data has'} {len(items.classes)} "
-                "speakers, which were taken for the first ones: is the label order right?"
+                f"{'the labels name' if ordered else 'the data has'} {named}, which were taken "
+                "for the first ones: is the label order right?"
             )
 
-    def calibrate(self, clean: Reader, threshold: float | None, fpr: float) -> None:
-        """Set the thresholds that are needed and not given, on ``clean``."""
-        system, is_dev = self.system, clean is not self.reader
-        if not isinstance(system, Guarded):
-            if threshold is not None or is_dev:
+    def calibrate(self, given: float | None, own: float | None, fpr: float) -> None:
+        """Set the thresholds that are needed, and neither ``given`` nor the model's ``own``."""
+        system, clean, set_here = self.system, self.dev or self.examples, []
+        if isinstance(system, CascadeSystem):
+            if given is not None:
                 raise AsvadvError("a cascade has its own thresholds, and takes no others")
             return
-        where, set_here = "the development data" if is_dev else "the audited data", []
-        if self.task != "sid":
-            known = self.source.threshold
-            known = 0.0 if self.task == "cm" and self.outputs == 2 else known
-            if threshold is not None:
-                system.threshold, origin = threshold, "as given"
-            elif known is not None and not is_dev:
-                system.threshold, origin = known, "the model's own"
+        where = "the development data" if self.dev else "the audited data"
+        if system.binary:
+            has_logits = self.outputs == 2 and self.examples.examples[0].enrol is None
+            own = 0.0 if own is None and has_logits else own
+            if given is not None:
+                system.threshold, origin = given, "as given"
+            elif own is not None and not self.dev:
+                system.threshold, origin = own, "the model's own"
             else:
-                system.threshold = subject.equal_error_threshold(system, clean, self.seed)
+                system.threshold = calibration.equal_error_threshold(system, clean)
                 origin = f"set at the clean EER of {where}"
                 set_here.append("threshold")
-            self.about["threshold"] = system.threshold
+            self.thresholds["threshold"] = system.threshold
             self.sentences.append(f"Scores above {system.threshold:.6g} are accepted: {origin}")
         if system.detector is not None:
-            system.most_distance = subject.detector_threshold(system, clean, fpr, self.seed)
-            self.about["detector_threshold"] = system.most_distance
+            system.max_distance = calibration.detector_threshold(system, clean, fpr)
+            self.thresholds["detector_threshold"] = system.max_distance
             self.sentences.append(
-                f"The detector flags distances above {system.most_distance:.6g}: "
+                f"The detector flags distances above {system.max_distance:.6g}: "
                 f"{100 * fpr:g} % of {where} when clean"
             )
             set_here.append("detector's threshold")
-        audited = {(os.path.realpath(u.audio), u.start) for u in self.reader.items.data}
-        if set_here and any(
-            (os.path.realpath(u.audio), u.start) in audited for u in clean.items.data
-        ):
+        if set_here and _recordings(clean) & _recordings(self.examples):
             self.warnings.append(
                 f"The {' and the '.join(set_here)} came from the audited samples themselves, "
-                "which flatters the clean figures. Give other data with --dev."
+                "which flatters the clean results. Give other data with --dev."
             )
 
-    def attack(self, budgets: Sequence[Level], out: Path) -> Results:
-        reader, evidence = self.reader, Evidence(out, self.reader, self.task)
-        gates = 2 if isinstance(self.system, Cascaded) else int(self.system.detector is not None)
-        accepts = self.task != "sid"
-        target = Target(self.system, gates, accepts, accepts and not gates, seed=self.seed)
-        digest, order = subject.survey(target, reader)
-        target = target.probed(map(reader.sample, spread(order, PROBED_SAMPLES)))
-        settings = {
-            **self.about,
-            "task": self.task,
-            "budgets": [level.folder_name for level in budgets],
-            "ensemble": asdict(self.ensemble),
-            "seed": self.seed,
-            "weights_and_audio": digest,
-            "code": self.source.file and digest_folder(self.source.file, contents=True),
-        }
-        by_key, by_eps = {item.key: item for item in order}, {b.limit.eps: b for b in budgets}
+    def attack(
+        self,
+        suite: Suite,
+        threats: Sequence[ThreatModel],
+        metrics: Mapping[Any, str],
+        recorded: Mapping[str, Any],
+    ) -> Results:
+        """An earlier audit goes on if its settings, with what is ``recorded``, are the same."""
+        system, examples = self.system, self.examples
+        digest, order = calibration.survey(system, examples)
+        traits = Traits.probe(system, examples, order)
+        run = Run([system], suite, threats, traits=traits).fit(self._development_data)
+        settings = {"system": system.name, "defense": system.defense_name, **self.thresholds}
+        settings |= {"budgets": list(map(folder_name, threats)), "seed": examples.seed}
+        settings |= {"ensemble": {name: getattr(suite, name) for name in COUNTS}}
+        folders = {t.eps: self.out / "adversarial" / folder_name(t) for t in threats}
+        by_key = {example.key: example for example in order}
 
-        def holds(found: list[Finding]) -> bool:
-            whole = all(evidence.path(by_eps[f.eps], f.key).is_file() for f in found)
-            return whole and _repeats(target, reader, by_key, spread(found, PROBED_SAMPLES))
+        def file_of(outcome: Outcome) -> Path:
+            return audio.audio_file(folders[outcome.setting.eps], outcome.key)
 
-        journal = Journal(out, settings, holds)
+        def holds(stored: list[Outcome]) -> bool:
+            """Weights that a function hides are in no digest, but they show in its scores."""
+            for each in [] if traits.random else spread(stored, PROBED_EXAMPLES):
+                now = calibration.clean_outcome(system, examples, by_key[each.key]).score
+                if abs((now or 0) - (each.clean_score or 0)) > 2e-3 * traits.scale:
+                    return False
+            return all(file_of(each).is_file() for each in stored)
+
+        setting = setting_of(system, threats[0], SUITE)._replace(
+            details=tuple(self.thresholds.items())
+        )
+        settings |= {"weights_and_audio": digest, **recorded}
+        journal = Journal(self.out, settings, setting, system.threshold, holds)
         if journal.superseded and self.progress:
-            print(f"Another audit was in {out}; it is now in {journal.superseded}", file=sys.stderr)
-        done = {each.key for each in journal.found}
-        samples = (reader.sample(item) for item in order if item.key not in done)
-        with self._bar(len(order), len(done)) as bar:
-            for batch in attacked(target, self.ensemble, samples, [b.limit for b in budgets]):
-                for finding, inputs in batch:
-                    evidence.save(by_eps[finding.eps], finding.key, inputs["audio"])
-                journal.add(finding for finding, _ in batch)
-                bar.update(len(batch) // len(budgets))
-        found = {b: sorted(f for f in journal.found if f.eps == b.limit.eps) for b in budgets}
-        results = self._results(target, found, by_key)
-        for level, each in found.items():
-            evidence.finish(level)
-            results.examples += evidence.examples(self.source.name, level, each)
+            print(
+                f"Another audit was in {self.out}; it is now in {journal.superseded}",
+                file=sys.stderr,
+            )
+        done, pending = {each.key for each in journal.outcomes}, []
+
+        def keep(outcome: Outcome, sent: Inputs) -> None:
+            audio.save_audio(file_of(outcome), sent["audio"])
+            pending.append(outcome)
+            if len(pending) == len(threats) * (count := len({each.key for each in pending})):
+                journal.add(pending)
+                pending.clear()
+                bar.update(count)
+
+        pause = 0.2 if sys.stderr.isatty() else 30  # a log needs few lines
+        options = {"unit": "example", "smoothing": 0, "mininterval": pause, "maxinterval": pause}
+        with tqdm(
+            None, "audit", len(order), initial=len(done), disable=not self.progress, **options
+        ) as bar:
+            evaluate([run], examples, [[each for each in order if each.key not in done]], keep)
+        outcomes = sorted(journal.outcomes, key=lambda each: (each.setting.eps, each.key))
+        results = self._results(run, suite, traits, outcomes, metrics)
+        for eps, folder in folders.items():
+            audio.write_tables(folder, examples, binary=system.binary)
+            if not system.binary:
+                write_text(folder / "labels.txt", "\n".join(examples.classes) + "\n")
+            # The shortest example that an attack turned; an acceptance, if there is one.
+            fallen = [o for o in outcomes if o.setting.eps == eps and o.clean_correct and o.fooled]
+            fallen.sort(key=lambda o: (system.binary and o.label, file_of(o).stat().st_size))
+            for each in fallen[:1]:
+                paths = self.out, self.out / "examples" / f"{folder.name}.clean.wav", file_of(each)
+                results.examples.append(
+                    audio.listening_example(each, examples, *paths, system.binary)
+                )
         return results
 
     def _results(
-        self, target: Target, found: dict[Level, list[Finding]], items: dict[str, Item]
+        self,
+        run: Run,
+        suite: Suite,
+        traits: Traits,
+        outcomes: list[Outcome],
+        metrics: Mapping[Any, str],
     ) -> Results:
-        classes, (largest, last) = max(2, self.outputs), list(found.items())[-1]
-        left = spread([each.key for each in last if each.survives], _GROWN_SAMPLES)
-        survivors = [self.reader.sample(items[key]) for key in left]
-        doubts = [
-            trust.chance_doubt(target, last, classes),
-            *self.doubts,
-            trust.randomness_doubt(target),
-            *trust.attack_doubts(last),
-            trust.growth_doubt(target, self.ensemble, survivors, largest.limit),
+        system, threats = self.system, run.threats
+        last = [each for each in outcomes if each.setting.eps == threats[-1].eps]
+        survivors = {each.key for each in last if each.correct}
+        grown = spread(
+            [each for each in self.examples.examples if each.key in survivors], _GROWN_EXAMPLES
+        )
+        made = [
+            checks.chance_check(last, traits.classes, system.binary),
+            *self.inspected,
+            checks.randomness_check(traits.random),
+            *checks.suite_checks(last),
         ]
-        attacks = self.ensemble.names(target, classes)
-        results = tabulate(self.task, self.about, found, attacks, gated=bool(target.gates))
-        results.title = f"Audit of a {_TITLES[self.task]}"
+        if type(threats[0]) is ThreatModel:  # another may well have a limit that no budget lifts
+            made.append(checks.growth_check(run, suite, self.examples, grown))
+        clean = [
+            each.before_attack().under(condition=setting_of(system).condition) for each in last
+        ]
+        if system.stages:  # there is no one score, and so no EER
+            metrics = {**metrics, "false_positive_pct": "Clean examples that are flagged (%)"}
+            metrics.pop("eer_pct", None)
+        results = tabulate(outcomes, clean, threats, suite.names(system, traits), metrics)
         results.data = ". ".join(self.sentences)
-        results.checks = [doubt.as_check(self.source.name) for doubt in doubts]
-        results.warnings = [doubt.warning for doubt in doubts if doubt.warning] + self.warnings
-        results.warnings += budget_warnings(b.limit.eps for b in found if b.snr_db is None)
+        results.checks = [check.as_json(system.name) for check in made]
+        results.warnings = checks.warnings_of(made) + self.warnings + self.examples.data.warnings
+        results.warnings += self.dev.data.warnings if self.dev else []
+        results.warnings += budget_warnings(each.eps for each in threats if each.snr_db is None)
         return results
 
-    def _bar(self, total: int, done: int) -> tqdm:
-        pause = 0.2 if sys.stderr.isatty() else 30  # a log needs few lines
-        options = {"unit": "sample", "smoothing": 0, "mininterval": pause, "maxinterval": pause}
-        return tqdm(desc="audit", total=total, initial=done, disable=not self.progress, **options)
+    def _development_data(self) -> ExampleSet:
+        if self.dev is None or _recordings(self.dev) & _recordings(self.examples):
+            raise AsvadvError("this threat model is fitted first: give it other data with --dev")
+        return self.dev
 
 
-def _repeats(target: Target, reader: Reader, items: dict[str, Item], found: list[Finding]) -> bool:
-    """Weights that a function hides are in no digest, but they show in its scores."""
-    for each in [] if target.random else found:
-        sample = reader.sample(items[each.key])
-        first, second = target.outputs(sample.key, sample.inputs)[0, :2].tolist()
-        if abs(second - first - each.clean_score) > 2e-3 * target.scale:
-            return False
-    return True
+def _recordings(examples: ExampleSet) -> set[tuple[Any, ...]]:
+    return {(os.path.realpath(u.audio), u.start, u.channel) for u in examples.data}

@@ -12,14 +12,16 @@ from speechbrain import Stage
 from speechbrain.processing.features import InputNormalization
 from torch import Tensor, nn
 
+from asvadv import plugins
 from asvadv.attacks import GradientAttack
 from asvadv.attacks.freeze import frozen
-from asvadv.brains.batches import half, joined, on_device, read_field, with_values
+from asvadv.brains.batches import on_device, read_field, with_values
 from asvadv.brains.distributed import DistributedBrain
 from asvadv.errors import AsvadvError
 
 _DEFAULTS = {
     "adversary": None,
+    "training_loss": None,
     "clean_weight": 1.0,
     "adversarial_weight": 1.0,
     "clean_epochs": 0,
@@ -42,6 +44,9 @@ class AdversarialBrain(DistributedBrain):
     ---------------
     adversary : attack or None
         None trains on clean data.
+    training_loss : function, or the name of one
+        Takes the place of that loss. It gets the Brain and a clean batch, calls ``perturb``
+        itself, and returns the batch that the model saw, the outputs and the loss.
     clean_weight, adversarial_weight : float
         Both 1 by default.
     clean_epochs : int
@@ -69,6 +74,7 @@ class AdversarialBrain(DistributedBrain):
     """
 
     _epochs_done = 0
+    _training_loss: Any = None
     _adversary_used = False
     _fit_batch_ran = False
 
@@ -146,10 +152,12 @@ class AdversarialBrain(DistributedBrain):
         should_step = self.step % self.grad_accumulation_factor == 0
         self.on_fit_batch_start(batch, should_step)
         batch = on_device(batch, self.device)
-        adversarial = self.perturb(batch)
+        if self._training_loss is None:
+            given = self._setting("training_loss") or "weighted"
+            self._training_loss = plugins.build("brains/losses", given)[1]
         with self.no_sync(not should_step):
             with self.training_ctx:
-                batch, outputs, loss = self._weighted_loss(batch, adversarial)
+                batch, outputs, loss = self._training_loss(self, batch)
             scaled_loss = self.scaler.scale(loss / self.grad_accumulation_factor)
             self.check_loss_isfinite(scaled_loss)
             scaled_loss.backward()
@@ -231,21 +239,6 @@ class AdversarialBrain(DistributedBrain):
                     f"{type(self).__name__}.fit_batch never used the adversary: "
                     "call super().fit_batch(batch), or train on self.perturb(batch)"
                 )
-
-    def _weighted_loss(self, clean: Any, adversarial: Any) -> tuple[Any, Any, Tensor]:
-        """The batch that the model saw, its outputs and the loss."""
-        weights = self._setting("clean_weight"), self._setting("adversarial_weight")
-        batch = joined(clean, adversarial) if weights[0] else adversarial
-        outputs = self.compute_forward(batch, Stage.TRAIN)
-        if weights[0] in (0, weights[1]):
-            loss = sum(weights) * self.compute_objectives(outputs, batch, Stage.TRAIN)
-            return batch, outputs, loss
-        size = len(read_field(clean, self._setting("attack_label"), "attack_label")[0])
-        clean_loss, adversarial_loss = (
-            self.compute_objectives(half(outputs, which, size), part, Stage.TRAIN)
-            for which, part in enumerate((clean, adversarial))
-        )
-        return batch, outputs, weights[0] * clean_loss + weights[1] * adversarial_loss
 
     def _all_modules(self) -> nn.Module:
         """Recipes also keep modules, such as normalisers, in the hparams alone."""

@@ -24,6 +24,13 @@ class ClassifierBrain(EpochBrain, AdversarialBrain):
     def compute_forward(self, batch: Any, stage: Stage) -> Tensor:
         return self.modules.model(self._inputs(batch))
 
+    def attack_logits(self, predictions: Any) -> Tensor:
+        """An encoder is attacked on its cosines at the loss's scale, without the margin."""
+        logits = super().attack_logits(predictions)
+        if not hasattr(self.hparams, "loss"):
+            return logits
+        return getattr(getattr(self.hparams.loss, "loss_fn", None), "scale", 1.0) * logits.mean(1)
+
     def compute_objectives(self, logits: Tensor, batch: Any, stage: Stage) -> Tensor:
         labels = batch[self.hparams.label].data
         if hasattr(self.hparams, "loss"):

@@ -14,21 +14,26 @@ _TRANSFORMS = (
     "median, mean, gaussian, gl_lin, gl_mel, gl_coarse, "
     "pwg=PATH, hifigan=SOURCE or FILE.py:FUNCTION"
 )
+_REPEATED = {
+    "attack": "add to the suite, as often as you like: mifgsm or FILE.py:FUNCTION",
+    "channel": "put between attacker and model, as often as you like: pcm16 or FILE.py:FUNCTION",
+    "metric": "report this too, as often as you like: a name such as min_dcf, or FILE.py:FUNCTION",
+}
 _OWN = ("run", "model", "data", "json", "fail_under")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.description = (
-        "Attack a model with an ensemble, and report the accuracy that survives every attack. "
+        "Attack a model with a suite of attacks, and report its robust accuracy: the share of "
+        "examples that survive every one. "
         "The same command goes on with an audit that was interrupted."
     )
     add = parser.add_argument
     add(
         "--task",
         required=True,
-        choices=("sid", "cm", "asv"),
-        help="speaker identification (logits), a countermeasure (a score, or two logits with "
-        "bona fide second), or verification (embeddings)",
+        help="sid: speaker identification (logits); cm: a countermeasure (a score, or two logits "
+        "with bona fide second); asv: verification (embeddings); or FILE.py:FUNCTION",
     )
     add(
         "--model",
@@ -44,7 +49,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     budget("--snr", **several, dest="snr_db", metavar="DB", help="least signal-to-noise ratios")  # type: ignore[arg-type]
     add("--system", metavar="NAME", help="which system of an experiment directory")
     add("--labels", type=Path, metavar="FILE", help="sid: the speakers in the model's order")
-    add("--threshold", type=float, help="cm, asv: accept above it (default: set at the clean EER)")
+    add(
+        "--threshold",
+        type=float,
+        help="cm, asv: accept scores above it (default: set at the clean EER of --dev; without "
+        "that, 0 for two logits, a recipe's verifier's own, or else the clean EER of --data)",
+    )
     add("--dev", type=Path, metavar="DATA", help="other clean data, on which thresholds are set")
     add("--dev-protocol", type=Path, metavar="FILE", help="its labels; --dev is by default --data")
     add("--dev-trials", type=Path, metavar="FILE", help="its trials; --dev is by default --data")
@@ -58,6 +68,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help=f"put in front of the model, as often as you like: {_TRANSFORMS}",
     )
+    for flag, about in _REPEATED.items():
+        add(f"--{flag}", dest=f"{flag}s", action="append", default=[], metavar="NAME", help=about)
+    add("--threat", metavar="NAME", help="another threat model: whole_lsb or FILE.py:FUNCTION")
     add("--detector", metavar="NAME", help="flag inputs whose score this transform moves far")
     add(
         "--fpr", type=float, default=0.05, help="the detector's false-positive rate (default: 0.05)"
@@ -69,7 +82,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--fail-under",
         type=float,
         metavar="PCT",
-        help=f"exit with {REFUSED} if the worst-case accuracy at any budget is below this",
+        help=f"exit with {REFUSED} if the robust accuracy at any budget is below this",
     )
     add("--seed", type=int, default=0)
     add("--device", default="auto", help="such as cpu or cuda:1 (default: a GPU if there is one)")
@@ -92,7 +105,7 @@ def _audit(arguments: argparse.Namespace) -> int:
         raise AsvadvError(f"--fail-under is a percentage, 0 or from 1 to 100, not {least:g}")
 
     from asvadv.audit import audit
-    from asvadv.evaluation.outcomes import ACCURACY, WORST_CASE
+    from asvadv.evaluation.outcomes import WORST_CASE
     from asvadv.report.results import Results
     from asvadv.report.text import as_text
 
@@ -106,9 +119,11 @@ def _audit(arguments: argparse.Namespace) -> int:
     else:
         print(as_text({arguments.out: Results.read(arguments.out)}))
         print(f"Report: {arguments.out / 'report.html'}")
-    headline = (r for r in results["rows"] if (r["attack"], r["metric"]) == (WORST_CASE, ACCURACY))
+    headline = (
+        r for r in results["rows"] if (r["attack"], r["metric"]) == (WORST_CASE, "accuracy_pct")
+    )
     worst = min(row["value"] for row in headline)
     if least is not None and worst < least:
-        print(f"asvadv: worst-case accuracy {worst:g} % is below {least:g} %", file=sys.stderr)
+        print(f"asvadv: robust accuracy {worst:g} % is below {least:g} %", file=sys.stderr)
         return REFUSED
     return 0

@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from asvadv.cli.cores import usable_cores
@@ -18,13 +19,15 @@ from asvadv.experiment.runner import Experiment
 from asvadv.experiment.settings import Settings
 from asvadv.files import locked, write_text
 
-_CHECK = "check-settings"
+_CHECK, _WITH_VIDEO, _UNTRAINED = "check-settings", "list-video-systems", "list-vocoders"
 _MOST_WORKERS = 8
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="step.py")
-    parser.add_argument("step", help=f"a key of the recipe's YAML, or {_CHECK}")
+    parser.add_argument(
+        "step", help=f"a key of the recipe's YAML, or {_CHECK}, {_WITH_VIDEO} or {_UNTRAINED}"
+    )
     parser.add_argument("--hparams-dir", type=Path, required=True)
     parser.add_argument("--preset", required=True)
     parser.add_argument("--hparams", default="")
@@ -84,6 +87,12 @@ def _run(arguments: argparse.Namespace) -> int:
     if arguments.step == _CHECK:
         _check(settings, systems, arguments.exp_dir)
         return 0
+    if arguments.step in (_WITH_VIDEO, _UNTRAINED):
+        chosen = _takes_video if arguments.step == _WITH_VIDEO else _needs_vocoder
+        with contextlib.redirect_stdout(sys.stderr):  # a user's model may print
+            names = [system for system in systems if chosen(settings, system)]
+        print(*names)
+        return 0
     # The job runner passes the terminal on, so that progress bars stay out of the log.
     terminal = os.environ.get("ASVADV_PROGRESS_FD")
     options = Options(
@@ -133,6 +142,17 @@ def _take_part(experiment: Experiment, names: Sequence[str], arguments: argparse
 
             leave_processes()
     return 0
+
+
+def _takes_video(settings: Settings, system: str) -> bool:
+    from asvadv.models.clips import frame_rate_of
+
+    make = settings.section("model", system).build()
+    return bool(frame_rate_of(make() if isinstance(make, partial | type) else make))
+
+
+def _needs_vocoder(settings: Settings, detector: str) -> bool:
+    return settings.resolved(detector)["transform"] is None
 
 
 def _check(settings: Settings, systems: Sequence[str], exp_dir: Path) -> None:

@@ -25,10 +25,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("enrol", type=Path, metavar="ENROL", help="the speaker's own recording")
     parser.add_argument("test", type=Path, metavar="TEST", help="the recording to judge")
     parser.add_argument(
+        "--fpr",
         "--frr",
+        dest="frr",
         type=float,
         metavar="RATE",
-        help="take the detector's threshold for this false-rejection rate, such as 0.05 "
+        help="take the detector's threshold for this false-positive rate, such as 0.05 "
         "(default: the equal-error one)",
     )
     parser.add_argument("--json", action="store_true", help="print JSON")

@@ -11,6 +11,7 @@ from asvadv.errors import AsvadvError
 from asvadv.files import PathLike, replacing
 
 SAMPLE_RATE = recording.SAMPLE_RATE
+LSB = 1 / 32768  # one step of 16-bit audio
 AUDIO_EXTENSIONS = (
     ".wav",
     ".flac",

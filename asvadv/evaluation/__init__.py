@@ -1,1 +1,1 @@
-"""A system under attack, to rows of results and trust checks."""
+"""One evaluation for every task: systems under attack, to outcomes, rows and sanity checks."""

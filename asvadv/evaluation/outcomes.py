@@ -1,168 +1,156 @@
-"""What happened to each utterance, and the rows that sum it up."""
+"""What became of each example, the one worst-case rule, and the file that keeps outcomes."""
 
 import json
-import statistics
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import Any, NamedTuple
 
 from asvadv.files import read_json, write_text
-from asvadv.metrics import eer, paired_difference_interval, wilson_interval
 
-Row = dict[str, Any]
-CLEAN = "none"
-NO_DEFENSE = "none"
+CLEAN = NO_DEFENSE = "none"
 WORST_CASE = "worst_case"
-ACCURACY = "accuracy_pct"
+OUTCOMES_FILE = "outcomes.json"
 _FORMAT = 1
-_FILE = "outcomes.json"
-LSB = 1 / 32768  # one step of 16-bit audio
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """One utterance under one attack. ``snr_db`` is None where nothing was changed."""
+class Setting(NamedTuple):
+    """What a row is about. ``details`` are further keys of the row, as pairs."""
 
     system: str
-    attack: str
-    eps: float
-    steps: int
-    utterance: str
+    attack: str = CLEAN
+    defense: str = NO_DEFENSE
+    eps: float = 0.0
+    condition: str | None = None
+    steps: int | None = None
+    method: str | None = None
+    details: tuple[tuple[str, Any], ...] = ()
+
+    def keys(self) -> dict[str, Any]:
+        named = {key: value for key, value in self._asdict().items() if value is not None}
+        details = dict(named.pop("details"))
+        return named | details
+
+    def worst(self, eps: float) -> "Setting":
+        """That of the worst case which this setting counts in."""
+        return self._replace(attack=WORST_CASE, eps=eps, steps=None, method=None)
+
+
+class Outcome(NamedTuple):
+    """One example in one setting. What an evaluation does not measure is None.
+
+    ``fooled`` says that a wrong answer passed every detector, and ``flagged`` that one refused the
+    input. ``score`` is that of class 1, which is acceptance; ``label`` and ``answer`` are class
+    numbers. ``fell_to`` names the attack of the suite that first fooled the system. ``group``
+    numbers the training run or the set of pairs, where a row gives their spread.
+    """
+
+    setting: Setting
+    key: str
     clean_correct: bool
     correct: bool
-    linf: float = 0.0
-    l2: float = 0.0
+    label: int | None = None
+    fooled: bool = False
+    flagged: bool = False
+    answer: int | None = None
+    score: float | None = None
+    clean_flagged: bool = False
+    clean_answer: int | None = None
+    clean_score: float | None = None
+    linf: float | None = None
+    l2: float | None = None
     snr_db: float | None = None
+    distance: float | None = None
+    transformed_score: float | None = None
+    fell_to: str | None = None
+    gradient_fault: str | None = None
+    group: int | None = None
+
+    @classmethod
+    def of_score(
+        cls, setting: Setting, key: str, label: int, score: float, threshold: float = 0.0
+    ) -> "Outcome":
+        """Of a score that is accepted above the threshold."""
+        answer = int(score > threshold)
+        right = answer == label
+        clean = {"clean_answer": answer, "clean_score": score}
+        return cls(setting, key, right, right, label, not right, False, answer, score, **clean)  # type: ignore[arg-type]
+
+    def under(self, **changes: Any) -> "Outcome":
+        """In another setting. Names that ``Setting`` lacks join its details."""
+        own = {key: changes.pop(key) for key in Setting._fields if key in changes}
+        details = tuple((dict(self.setting.details) | changes).items())
+        return self._replace(setting=self.setting._replace(details=details, **own))
+
+    def before_attack(self) -> "Outcome":
+        setting = self.setting._replace(attack=CLEAN, eps=0.0, steps=None, method=None)
+        answer, flagged = self.clean_answer, self.clean_flagged
+        fooled = answer != self.label and not flagged
+        verdict = self.clean_correct, self.clean_correct, self.label, fooled, flagged, answer
+        return Outcome(setting, self.key, *verdict, self.clean_score)
+
+    def as_json(self) -> dict[str, Any]:
+        """Format 1's own keys, and those others that hold something."""
+        setting, own = self.setting, self._asdict()
+        kept = {k: v for k, v in own.items() if v is not Outcome._field_defaults.get(k, ...)}
+        about = {k: v for k, v in setting._asdict().items() if v} | {"eps": setting.eps}
+        first = {"utterance": self.key, "steps": setting.steps, "snr_db": None}
+        return first | about | {k: v for k, v in kept.items() if k not in ("setting", "key")}
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> "Outcome":
+        about = {key: stored[key] for key in Setting._fields if key in stored}
+        about["details"] = tuple(map(tuple, stored.get("details", ())))
+        own = {key: stored[key] for key in cls._fields if key in stored}
+        return cls(Setting(**about), stored["utterance"], **own)
+
+
+def worst_case(outcomes: Iterable[Outcome], budgets: Iterable[float] = ()) -> list[Outcome]:
+    """Each example's worst outcome within each budget; by default, each that was attacked.
+
+    An attacker may send the clean input, or use any attack with a smaller budget. So an example is
+    correct only if it is so under all of these, and it has the most misleading of their scores.
+    """
+    families: dict[Setting, dict[Any, list[Outcome]]] = defaultdict(lambda: defaultdict(list))
+    for each in outcomes:
+        if each.setting.attack != CLEAN:
+            families[each.setting.worst(0.0)][each.key, each.group].append(each)
+    worst, given = [], list(budgets)
+    for family, examples in families.items():
+        tried = (each.setting.eps for own in examples.values() for each in own)
+        for eps in given or dict.fromkeys(tried):
+            within = (
+                [each for each in own if each.setting.eps <= eps] for own in examples.values()
+            )
+            worst += [_worst(own, family.worst(eps)) for own in within if own]
+    return worst
+
+
+def _worst(outcomes: list[Outcome], setting: Setting) -> Outcome:
+    chosen = max(outcomes, key=lambda each: (each.fooled, not each.correct, each.setting.eps))
+    scores = [s for each in outcomes for s in (each.score, each.clean_score) if s is not None]
+    return chosen._replace(
+        setting=setting,
+        correct=all(each.correct and each.clean_correct for each in outcomes),
+        fooled=chosen.fooled or not (chosen.clean_correct or chosen.clean_flagged),
+        score=(min if chosen.label else max)(scores, default=None),
+    )
+
+
+def by_setting(outcomes: Iterable[Outcome]) -> dict[Setting, list[Outcome]]:
+    groups = defaultdict(list)
+    for outcome in outcomes:
+        groups[outcome.setting].append(outcome)
+    return dict(groups)
 
 
 def write_outcomes(folder: Path, outcomes: Iterable[Outcome]) -> None:
-    lines = ",\n".join(json.dumps(asdict(outcome), ensure_ascii=False) for outcome in outcomes)
-    write_text(folder / _FILE, f'{{"format": {_FORMAT}, "outcomes": [\n{lines}\n]}}\n')
+    lines = ",\n".join(json.dumps(each.as_json(), ensure_ascii=False) for each in outcomes)
+    write_text(folder / OUTCOMES_FILE, f'{{"format": {_FORMAT}, "outcomes": [\n{lines}\n]}}\n')
 
 
 def read_outcomes(folder: Path) -> list[Outcome]:
     """The outcomes in a job's folder; a job that keeps none has none."""
-    if not (folder / _FILE).exists():
+    if not (folder / OUTCOMES_FILE).exists():
         return []
-    return [Outcome(**fields) for fields in read_json(folder / _FILE, _FORMAT)["outcomes"]]
-
-
-def accuracy_rows(outcomes: Iterable[Outcome]) -> list[Row]:
-    """A row for each system, attack and budget, in order of appearance."""
-    return [_accuracy_row(group) for group in _grouped(outcomes).values()]
-
-
-def worst_case(outcomes: Iterable[Outcome], eps: float) -> list[Outcome]:
-    """For each system and utterance, whether it survives every attack within ``eps``."""
-    worst: dict[tuple[str, str], Outcome] = {}
-    for outcome in outcomes:
-        if outcome.eps <= eps and outcome.attack != CLEAN:
-            key = outcome.system, outcome.utterance
-            correct = outcome.correct and (key not in worst or worst[key].correct)
-            worst[key] = Outcome(key[0], WORST_CASE, eps, 0, key[1], outcome.clean_correct, correct)
-    return list(worst.values())
-
-
-def difference_rows(outcomes: Iterable[Outcome], reference: str) -> list[Row]:
-    """The reference system's accuracy minus each other's, paired by utterance."""
-    groups = _grouped(outcomes)
-    rows = []
-    for (system, attack, eps), group in groups.items():
-        if system != reference and (reference, attack, eps) in groups:
-            theirs = {outcome.utterance: outcome.correct for outcome in group}
-            ours = groups[reference, attack, eps]
-            first = [outcome.correct for outcome in ours]
-            second = [theirs[outcome.utterance] for outcome in ours]
-            value = (sum(first) - sum(second)) / len(first)
-            interval = paired_difference_interval(first, second)
-            row = _row(group[0], "accuracy_deficit_pct", value, len(first), interval)
-            rows.append(row | {"reference": reference})
-    return rows
-
-
-def budget_warnings(budgets: Iterable[float]) -> list[str]:
-    """A sentence for each budget that 16-bit audio cannot carry."""
-    return [
-        f"eps {eps:g} is below one 16-bit step (1/32768): its figures hold for float audio, "
-        "and saving as 16-bit would erase the perturbation."
-        for eps in sorted(set(budgets))
-        if 0 < eps < LSB
-    ]
-
-
-def percentage(value: float, n: int, interval: Sequence[float]) -> Row:
-    """The part of a row that gives a fraction and its interval."""
-    edges = [round(100 * edge, 4) for edge in interval]
-    return {"value": round(100 * value, 4), "n": n, "ci95": edges}
-
-
-def share_figure(events: np.ndarray) -> Row:
-    """The same for the share of booleans that are true."""
-    count, n = int(events.sum()), len(events)
-    return percentage(count / n, n, wilson_interval(count, n))
-
-
-def spread_figure(values: Sequence[float], n: int) -> Row:
-    """The same for the mean and the sample deviation of several runs' percentages."""
-    deviation = {"std": round(statistics.stdev(values), 4)} if len(values) > 1 else {}
-    each = [round(value, 4) for value in values]
-    return {"value": round(statistics.mean(values), 4), "n": n, **deviation, "runs": each}
-
-
-def figure_row(system: str, metric: str, figure: Row, **about: Any) -> Row:
-    """A row for a clean input and no defence, unless ``about`` says otherwise."""
-    plain = {"system": system, "attack": CLEAN, "defense": NO_DEFENSE, "eps": 0.0}
-    return {**plain, **about, "metric": metric, **figure}
-
-
-def eer_figure(positives: np.ndarray, negatives: np.ndarray) -> Row:
-    """The same for an EER. Its interval is the mean of both classes', which errs wide."""
-    rate = eer(positives, negatives)[0]
-    intervals = [wilson_interval(rate * n, n) for n in (len(positives), len(negatives))]
-    return percentage(rate, len(positives) + len(negatives), np.mean(intervals, axis=0).tolist())
-
-
-def attack_effect(survived: Sequence[bool], n: int, snrs_db: Sequence[float]) -> Row:
-    """What an attack itself did. ``survived`` covers those of the ``n`` that were right before."""
-    fooled = len(survived) - sum(survived)
-    success = round(100 * fooled / len(survived), 4) if survived else None
-    effect: Row = {"already_wrong": n - len(survived), "attack_success_pct": success}
-    if snrs_db:
-        effect["median_snr_db"] = round(statistics.median(snrs_db), 2)
-    return effect
-
-
-def _grouped(outcomes: Iterable[Outcome]) -> dict[tuple[str, str, float], list[Outcome]]:
-    groups = defaultdict(list)
-    for outcome in outcomes:
-        groups[outcome.system, outcome.attack, outcome.eps].append(outcome)
-    return dict(groups)
-
-
-def _row(about: Outcome, metric: str, value: float, n: int, interval: Sequence[float]) -> Row:
-    return {
-        "system": about.system,
-        "attack": about.attack,
-        "defense": NO_DEFENSE,
-        "eps": about.eps,
-        "metric": metric,
-        **percentage(value, n, interval),
-    }
-
-
-def _accuracy_row(group: Sequence[Outcome]) -> Row:
-    hits, n = sum(outcome.correct for outcome in group), len(group)
-    row = _row(group[0], ACCURACY, hits / n, n, wilson_interval(hits, n))
-    if group[0].attack != WORST_CASE:
-        row["steps"] = group[0].steps
-    if group[0].attack == CLEAN:
-        return row
-    ratios = [outcome.snr_db for outcome in group if outcome.snr_db is not None]
-    row |= attack_effect([o.correct for o in group if o.clean_correct], n, ratios)
-    if ratios:
-        row["max_linf"] = max(outcome.linf for outcome in group)
-    return row
+    return list(map(Outcome.from_json, read_json(folder / OUTCOMES_FILE, _FORMAT)["outcomes"]))

@@ -15,6 +15,8 @@ from asvadv.experiment.record import RECORD_FILE, SETTINGS_FILE, Record, digest_
 from asvadv.experiment.settings import Settings
 from asvadv.files import remove_leftovers, write_text
 
+_ADDED_SETTINGS = ("adversary", "training_loss", "channel", "threat")
+
 
 class Experiment:
     """An experiment directory. A job's name and folder are ``step[/system[/detector]]``."""
@@ -169,7 +171,7 @@ class Experiment:
             f"{key.partition('.')[2] or key} was {record.settings.get(key, 'unset')} "
             f"and is now {now.get(key, 'unset')}"
             for key in now | record.settings
-            if now.get(key) != record.settings.get(key)
+            if now.get(key, _unset(key)) != record.settings.get(key, _unset(key))
             and key not in self.settings.test_batch_sizes
         ]
         if changes:
@@ -184,6 +186,11 @@ class Experiment:
                 if self.digest(needed) != was:
                     return f"{needed} has changed"
         return None
+
+
+def _unset(key: str) -> str | None:
+    """A setting that the first release lacked is null in the jobs that it finished."""
+    return "None" if key.partition(".")[2] in _ADDED_SETTINGS else None
 
 
 def _holds_work(folder: Path) -> bool:

@@ -26,6 +26,7 @@ from asvadv.experiment.overrides import (
 )
 from asvadv.files import read_text
 from asvadv.garbage import uncollected
+from asvadv.moved import first_name
 
 _BASE = "base"
 _TEST_BATCH_SIZE = "<test_batch_size>"
@@ -154,7 +155,7 @@ def _test_batch_sizes(tree: Mapping[str, Any]) -> set[str]:
     return {
         f"{name}.{key}"
         for name, step in tree.items()
-        if isinstance(step, Mapping) and tag_of(step) != _TIMING_STEP
+        if isinstance(step, Mapping) and first_name(tag_of(step)) != _TIMING_STEP
         for key, value in step.items()
         if tag_of(value) == "!ref" and value.value == _TEST_BATCH_SIZE
     }
@@ -226,7 +227,7 @@ def _plain_layout(node: Any) -> None:
 
 
 def _flatten(node: Any, name: str) -> dict[str, str]:
-    tag = tag_of(node)
+    tag = first_name(tag_of(node))
     if not isinstance(node, Mapping | list):
         return {name: f"{tag} {node.value}".strip() if tag else repr(node)}
     flat = {name: tag} if tag else {}

@@ -11,6 +11,7 @@ from asvadv.files import read_json, write_json
 RESULTS_FILE = "results.json"
 COLUMN_KEYS = ("attack", "defense", "eps", "metric", "fpr", "condition")
 _FORMAT = 1
+_FIRST_SYNTHETIC_WARNING = "The data is synthetic: these figures say nothing about real speech."
 _NUMBER = (int, float)
 _REQUIRED: dict[str, dict[str, Any]] = {
     "rows": {"system": str, "attack": str, "metric": str, "value": _NUMBER},
@@ -21,8 +22,8 @@ _REQUIRED: dict[str, dict[str, Any]] = {
 }
 
 
-def figure_key(row: dict[str, Any]) -> tuple[Any, ...]:
-    """What tells one figure from another."""
+def row_key(row: dict[str, Any]) -> tuple[Any, ...]:
+    """What tells one result from another."""
     return row["system"], *(row.get(key) for key in COLUMN_KEYS)
 
 
@@ -32,7 +33,7 @@ def _is_finite(value: Any) -> bool:
 
 @dataclass
 class Results:
-    """A run's figures, and the tables and curves (``views``) that show them."""
+    """A run's results, and the tables and curves (``views``) that show them."""
 
     title: str = ""
     data: str = ""
@@ -42,6 +43,7 @@ class Results:
     checks: list[dict[str, Any]] = field(default_factory=list)
     examples: list[dict[str, Any]] = field(default_factory=list)
     charts: list[dict[str, Any]] = field(default_factory=list)
+    synthetic: bool = False
 
     @classmethod
     def read(cls, folder: Path) -> "Results":
@@ -65,6 +67,8 @@ class Results:
                 raise AsvadvError(
                     f"{path}: row {number}: value, eps, std and ci95 must be finite numbers"
                 )
+        # The first release said it only in this warning.
+        content.setdefault("synthetic", _FIRST_SYNTHETIC_WARNING in content.get("warnings", []))
         return cls(**{f.name: content[f.name] for f in fields(cls) if f.name in content})
 
     def write(self, folder: Path) -> None:
@@ -72,9 +76,9 @@ class Results:
         write_json(folder / RESULTS_FILE, {"format": _FORMAT, **content})
 
     def absorb(self, other: "Results") -> None:
-        """Add what ``other`` has that is not here yet: one row a figure."""
-        known = {figure_key(row) for row in self.rows}
-        self.rows += [row for row in other.rows if figure_key(row) not in known]
+        """Add what ``other`` has that is not here yet: one row for each result."""
+        known = {row_key(row) for row in self.rows}
+        self.rows += [row for row in other.rows if row_key(row) not in known]
         self.warnings += [warning for warning in other.warnings if warning not in self.warnings]
         self.checks += [check for check in other.checks if check not in self.checks]
         self.charts += [chart for chart in other.charts if chart not in self.charts]

@@ -7,7 +7,9 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from asvadv.evaluation.outcomes import CLEAN, LSB, NO_DEFENSE, Row
+from asvadv.data.audio import LSB
+from asvadv.evaluation.outcomes import CLEAN, NO_DEFENSE
+from asvadv.evaluation.rows import Row
 from asvadv.report.results import COLUMN_KEYS, Results
 
 Runs = Mapping[Path, Results]

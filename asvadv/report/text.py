@@ -1,7 +1,10 @@
 """Results for the terminal. The tables are Markdown too, ready to paste."""
 
 from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
+from asvadv.report.results import Results
 from asvadv.report.tables import Runs, format_value, lay_out, run_labels
 
 VERDICTS = {True: "passed", False: "FAILED", None: "not run"}
@@ -23,13 +26,19 @@ def as_text(runs: Runs) -> str:
         lines = [
             [system, *(found.get(n, "-") for n in names)] for system, found in verdicts.items()
         ]
-        blocks += ["Trust checks", _grid([["system", *names], *lines])]
+        blocks += ["Sanity checks", _grid([["system", *names], *lines])]
     blocks += [
         f"Warning: {labels[path]}{warning}"
         for path, results in runs.items()
         for warning in results.warnings
     ]
     return "\n" + "\n\n".join(blocks) + "\n"
+
+
+def as_summary(folder: Path, results: Results, views: list[dict[str, Any]]) -> str:
+    """The data and the warnings, which name every check that failed; and then these tables."""
+    head = Results(data=results.data, warnings=results.warnings)
+    return as_text({folder: head}) + as_text({folder: Results(rows=results.rows, views=views)})
 
 
 def _grid(lines: Sequence[Sequence[str]]) -> str:

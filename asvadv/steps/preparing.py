@@ -164,4 +164,4 @@ def describe_data(
     if tuning:
         caveats.append("These figures are on development utterances, not on the test set.")
     job.say(description)
-    Results(data=description, warnings=[*caveats, *warnings]).write(job.folder)
+    Results(data=description, warnings=[*caveats, *warnings], synthetic=synthetic).write(job.folder)

@@ -1,14 +1,15 @@
-"""Where and how a step computes."""
+"""Where and how a step computes, and which files it depends on."""
 
 import os
 from datetime import timedelta
+from pathlib import Path
 
 import torch
 import torch.distributed as dist
 
 from asvadv.devices import usable_gpus
 from asvadv.errors import AsvadvError
-from asvadv.experiment.job import Job
+from asvadv.experiment.job import Job, job_settings
 
 _LONGEST_WAIT = timedelta(hours=2)
 
@@ -45,3 +46,12 @@ def leave_processes() -> None:
     """Call it after success only: it can wait for ever on a process that is still training."""
     if dist.is_initialized():
         dist.destroy_process_group()
+
+
+def watch_named_files(job: Job, setting: str) -> None:
+    """Run again when a file or folder that a setting names, such as a model's, changes."""
+    for text in job_settings(job.folder).part(setting).strings():
+        if text and os.path.exists(text):
+            path = Path(text).absolute()
+            for each in path, *(filter(Path.is_file, path.iterdir()) if path.is_dir() else ()):
+                job.watch(each)

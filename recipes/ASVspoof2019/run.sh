@@ -42,7 +42,7 @@ if stage 4 "Go on with adversarial training (Algorithm 2, up to T2 epochs)"; the
   distributed step_for_each "$systems" train
 fi
 
-if stage 5 "Attack the spectra, unaware and aware of each filter (Tables 2 and 3)"; then
+if stage 5 "Attack the spectra, non-adaptively and adaptively for each filter (Tables 2 and 3)"; then
   in_parts step_for_each "$systems" feature_attacks
 fi
 

@@ -21,7 +21,8 @@ fi
 data_path protocol "$protocol"
 begin "$systems"
 
-has_video() { [[ $systems == *fusion* && -d $exp_dir/align/aligned ]]; }
+video_systems=$("${step_command[@]}" list-video-systems)
+has_video() { [[ -n $video_systems && -d $exp_dir/align/aligned ]]; }
 with_video() { if has_video; then "$@"; else echo "${*: -1}: left out, with no video"; fi; }
 
 if stage 0 "Make the synthetic corpus, or say where to get the real one"; then
@@ -33,7 +34,7 @@ if stage 1 "Read the lists, and check the audio"; then
 fi
 
 if stage 2 "Find the utterances in the videos (Algorithm 4)"; then
-  if [[ $systems == *fusion* ]]; then on_cpu step align; else echo "align: left out, with no fusion system"; fi
+  if [[ -n $video_systems ]]; then on_cpu step align; else echo "align: left out, with no system that takes video"; fi
 fi
 
 if stage 3 "Train a recogniser on LibriSpeech, if librispeech_root is set"; then
@@ -83,7 +84,7 @@ if stage 11 "Save the cascades for asvadv verify"; then
   with_verifiers step cascades
 fi
 
-if stage 12 "The attacker who knows the whole cascade"; then
+if stage 12 "The adaptive attack on the whole cascade"; then
   with_verifiers in_parts step_for_each "$systems" joint
 fi
 

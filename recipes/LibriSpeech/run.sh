@@ -66,7 +66,7 @@ if stage 9 "Audio examples"; then
   step_for_each "$systems" examples
 fi
 
-if stage 10 "The ensemble of asvadv audit, for the worst case of Table 1"; then
+if stage 10 "The attack suite of asvadv audit, for the worst case of Table 1"; then
   in_parts step_for_each "$systems" audit
 fi
 

@@ -21,10 +21,9 @@ data_count speaker_depth "$speaker_level" --speaker-level
 data_path trial_list "$trials" --trials
 begin "$systems $av_systems" "$detectors"
 
-pairs='' vocoders=''
+pairs=''
 for detector in ${detectors//,/ }; do
   for system in ${systems//,/ }; do pairs+=" $system/$detector"; done
-  if [[ $detector == vocoder* ]]; then vocoders+=" $detector"; fi
 done
 
 if stage 0 "Make the synthetic corpus, or say where to get the real one"; then
@@ -47,7 +46,8 @@ if stage 4 "Attack the trials with no defence (Table 1)"; then
   in_parts step_for_each "$systems" attack
 fi
 
-if stage 5 "Train the detectors whose names begin with vocoder"; then
+if stage 5 "Train the detectors that have no transform, as vocoders"; then
+  vocoders=$("${step_command[@]}" "--systems=$detectors" list-vocoders)
   if [[ -n $vocoders ]]; then distributed step_for_each "$vocoders" train_vocoder; fi
 fi
 
@@ -55,7 +55,7 @@ if stage 6 "Set the detectors' thresholds, and detect (Tables 1 and 3, Figure 3)
   in_parts step_for_each "$pairs" detect
 fi
 
-if stage 7 "The attacker who knows the detector"; then
+if stage 7 "The adaptive attack on each detector"; then
   in_parts step_for_each "$pairs" evade
 fi
 

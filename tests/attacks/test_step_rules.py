@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.stats import norm as normal
 
 from asvadv.attacks import APGD, FGSM, BurstSearch, TrialScore
-from asvadv.attacks.walkers import checkpoints
+from asvadv.attacks.step_rules import checkpoints
 
 
 def bumpy(x):

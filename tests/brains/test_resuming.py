@@ -22,7 +22,7 @@ from asvadv import AsvadvError
 from asvadv.attacks import BIM, PGD
 from asvadv.brains import AtomicCheckpointer, Muon
 from asvadv.experiment.job import Options
-from asvadv.steps.fitting import fit, own_batches
+from asvadv.steps.train.fitting import fit, own_batches
 
 CONSTANT = partial(lr_scheduler.ConstantLR, factor=1.0)
 

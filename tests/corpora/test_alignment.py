@@ -8,7 +8,7 @@ from scipy.signal import resample_poly
 from asvadv.corpora.alignment import Recording, normalized_correlation, speech_starts
 from asvadv.data import read_audio, read_video
 from asvadv.data.video import write_video
-from asvadv.evaluation.transcripts import difference, try_recognizer
+from asvadv.corpora.transcripts import difference, try_recognizer
 
 ENOUGH = 0.3  # as in the recipe
 

@@ -11,7 +11,7 @@ from asvadv.experiment.job import Options, Share
 from asvadv.experiment.parts import in_parts
 from asvadv.experiment.runner import Experiment
 from asvadv.experiment.settings import Settings
-from asvadv.steps.fitting import own_batches
+from asvadv.steps.train.fitting import own_batches
 
 STEPS = """
 done = []

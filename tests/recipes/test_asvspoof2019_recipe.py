@@ -13,8 +13,8 @@ from asvadv.corpora.synthetic_spoofs import synthesize
 from asvadv.data import DataDir, FeatureStore
 from asvadv.evaluation.countermeasure import Countermeasure, labelled_batches
 from asvadv.experiment.settings import Settings
-from asvadv.steps.countermeasure_training import load_countermeasure
-from asvadv.steps.features import load_front_end
+from asvadv.steps.train.countermeasure import load_countermeasure
+from asvadv.steps.prepare.features import load_front_end
 
 SYSTEMS = ["standard", "vgg_standard", "pgd10_at", "vgg_pgd10_at"]
 FILTERS = ["median", "mean", "gaussian"]

@@ -21,8 +21,8 @@ from asvadv.experiment.runner import Experiment
 from asvadv.experiment.settings import Settings
 from asvadv.models.audio_visual import ViewClassifier
 from asvadv.models.clips import inputs_for
-from asvadv.steps.audio_visual import load_judge
-from asvadv.steps.btas_training import load_run
+from asvadv.steps.evaluate.audio_visual import load_judge
+from asvadv.steps.train.btas import load_run
 
 REPO = Path(__file__).parents[2]
 COUNTERMEASURES = ["lcnn", "lstm", "lcnn_fusion", "lstm_fusion"]

@@ -15,7 +15,7 @@ from asvadv.cli.main import main
 from asvadv.corpora import librispeech
 from asvadv.data import DataDir
 from asvadv.evaluation.identification import Bench
-from asvadv.steps.training import load_classifier
+from asvadv.steps.train.classifier import load_classifier
 
 SYSTEMS = ["standard", "fgsm_at", "pgd10_at", "fs10_at", "hat10"]
 TABLE_1 = ["none", "fgsm", *(f"{a}{n}" for a in ("pgd", "cw", "fs") for n in (10, 20, 40))]

@@ -20,8 +20,8 @@ from asvadv.experiment.runner import Experiment
 from asvadv.experiment.settings import Settings
 from asvadv.models import XVector
 from asvadv.models.verifier import CosineClassifier
-from asvadv.steps.detection import _missed_rates
-from asvadv.steps.encoder_training import load_verifier
+from asvadv.steps.evaluate.detection import _missed_rates
+from asvadv.steps.train.encoder import load_verifier
 
 REPO = Path(__file__).parents[2]
 DETECTORS = ["vocoder", "vocoder_l", "gl_coarse", "gl_mel", "gl_lin", "gaussian"]

@@ -19,7 +19,7 @@ from asvadv.attacks import Goal, Objective
 from asvadv.data import DataDir
 from asvadv.evaluation.identification import Bench, Classifier, Condition, conditions
 from asvadv.experiment.job import job_settings
-from asvadv.steps.training import load_classifier
+from asvadv.steps.train.classifier import load_classifier
 
 
 def tuned(bench: Bench, system: Classifier, runs: list[Condition]) -> Counter[str]:

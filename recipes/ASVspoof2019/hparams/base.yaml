@@ -54,6 +54,8 @@ wave: !new:asvadv.attacks.BIM
   steps: 20
   targeted: true
   bounds: [-1.0, 0.999969482421875]  # 32767 / 32768
+channel: null  # between attacker and model: pcm16, FILE.py:FUNCTION, a module, or a list of them
+threat: null  # in place of the L-inf ball: FILE.py:FUNCTION, or a ThreatModel
 
 # ---- Spatial smoothing; the paper gives no sizes. Set one to null to leave it out.
 filters:
@@ -61,7 +63,7 @@ filters:
   mean: !new:asvadv.defenses.MeanFilter {size: 3}
   gaussian: !new:asvadv.defenses.GaussianFilter {sigma: 1.0}
 
-# ---- Training: Algorithm 2. The paper gives none of these figures: see the README.
+# ---- Training: Algorithm 2. The paper gives none of these results: see the README.
 clean_epochs: 20  # T1
 adversarial_epochs: 20  # T2
 epochs: !ref <clean_epochs>  # a system's own: see systems
@@ -81,6 +83,7 @@ precision: fp32  # or bf16, or fp16 on a GPU; an attack has a precision of its o
 
 adversary: !ref <algorithm1>
 clean_weight: 0.0  # Algorithm 2 trains on adversarial examples alone; 1 mixes in the clean ones
+training_loss: null  # in place of the weighted sum of the clean and adversarial losses: FILE.py:FUNCTION
 ramp_epochs: 0  # over so many epochs the budget grows to eps
 patience: 3  # converged: so many epochs in a row have not lowered the training loss
 tolerance: 0.01  # by this share
@@ -103,14 +106,14 @@ systems:
   vgg_pgd10_at: {<<: *adversarial, model: !ref <vgg>, start_from: vgg_standard}
   senet34_pgd10_at: {<<: *adversarial, model: !ref <senet34>, start_from: senet34_standard}
 
-ensemble: {steps: 100, restarts: 1, rivals: 3, queries: 1000, draws: 8}  # that of asvadv audit; null leaves it out
+ensemble: {steps: 100, restarts: 1, rivals: 3, queries: 1000, draws: 8}  # the attack suite of asvadv audit; null leaves it out
 test_batch_size: 32
 save_audio: false  # keep the waveform attack's audio as Kaldi data dirs
 
 # ---- The steps that run.sh calls
-corpus: !name:asvadv.steps.asvspoof2019.ask_for_corpus
+corpus: !name:asvadv.steps.prepare.asvspoof2019.ask_for_corpus
 
-data: !name:asvadv.steps.asvspoof2019.prepare
+data: !name:asvadv.steps.prepare.asvspoof2019.prepare
   track: !ref <track>
   test_set: !ref <test_set>
   dev_share: !ref <dev_share>
@@ -120,12 +123,12 @@ data: !name:asvadv.steps.asvspoof2019.prepare
   asv_scores: !ref <asv_scores>
   min_seconds: 0.11  # the longer window
 
-features: !name:asvadv.steps.features.extract
+features: !name:asvadv.steps.prepare.features.extract
   front_end: !ref <front_end>
   sets: [train, test]
   same_length: true
 
-train: !name:asvadv.steps.countermeasure_training.train_countermeasure
+train: !name:asvadv.steps.train.countermeasure.train_countermeasure
   model: !ref <model>
   start_from: !ref <start_from>
   optimizer: !ref <optimizer>
@@ -137,26 +140,31 @@ train: !name:asvadv.steps.countermeasure_training.train_countermeasure
   precision: !ref <precision>
   max_grad_norm: !ref <max_grad_norm>
   seed: !ref <seed>
+  training_loss: !ref <training_loss>
 
-feature_attacks: !name:asvadv.steps.countermeasure_attacks.attack_features
+feature_attacks: !name:asvadv.steps.evaluate.countermeasure.attack_features
   attacks: {pgd: !ref <algorithm1>, mifgsm: !ref <stronger>}
   defenses: !ref <filters>
   ensemble: !ref <ensemble>
   batch_size: !ref <test_batch_size>
   seed: !ref <seed>
 
-waveform_attacks: !name:asvadv.steps.countermeasure_attacks.attack_waveform
+waveform_attacks: !name:asvadv.steps.evaluate.countermeasure.attack_waveform
   attacks: {wave: !ref <wave>}
   defenses: !ref <filters>
   ensemble: !ref <ensemble>
   save_audio: !ref <save_audio>
   batch_size: !ref <test_batch_size>
   seed: !ref <seed>
+  channel: !ref <channel>
+  threat: !ref <threat>
 
-examples: !name:asvadv.steps.countermeasure_attacks.listening_examples
+examples: !name:asvadv.steps.evaluate.countermeasure.listening_examples
   attack: !ref <wave>
   utterances: 1
   seed: !ref <seed>
+  channel: !ref <channel>
+  threat: !ref <threat>
 
 report: !name:asvadv.steps.reporting.write_report
   title: Spoofing countermeasures under attack
@@ -164,11 +172,12 @@ report: !name:asvadv.steps.reporting.write_report
     - step: feature_attacks
       title: !ref "Table 2. Accuracy (%) before adversarial training, with the spectra attacked by <eps> dB"
       note: >-
-        pgd10 is the paper's Algorithm 1, and mifgsm20 a stronger attack. Both are made against the
-        bare model; their _aware forms know the filter too. worst_case takes each utterance's most
-        misleading score, under the line's attacks and the ensemble of asvadv audit. The paper's figures are Wu 2020's, for all of LA train and
+        pgd10 is the paper's Algorithm 1, a targeted BIM with no random start, and mifgsm20 is a stronger attack. Both are
+        made against the bare model; their _aware forms are adaptive, and go through the filter too. worst_case takes each utterance's most
+        misleading score, under the line's attacks and the attack suite of asvadv audit. The paper's results are Wu 2020's, for all of LA train and
         dev, where nine utterances in ten are spoofs.
       rows: {metric: accuracy_pct, adversarially_trained: false}
+      headline: true
       paper:
         standard: {none: 99.97, pgd10: 48.32}
         standard + median: {pgd10: 82.0}
@@ -181,6 +190,7 @@ report: !name:asvadv.steps.reporting.write_report
     - step: feature_attacks
       title: !ref "Table 3. Accuracy (%) after adversarial training, with the spectra attacked by <eps> dB"
       rows: {metric: accuracy_pct, adversarially_trained: true}
+      headline: true
       paper:
         pgd10_at: {none: 99.75, pgd10: 92.4}
         pgd10_at + median: {pgd10: 93.74}

@@ -1,5 +1,5 @@
 # Every stage on synthetic voices, in minutes and with no network.
-corpus: !name:asvadv.steps.asvspoof2019.synthesize
+corpus: !name:asvadv.steps.prepare.asvspoof2019.synthesize
   track: !ref <track>
   utterances: 24
   seconds: 0.4

@@ -47,33 +47,39 @@ lr_scheduler: !name:torch.optim.lr_scheduler.StepLR  # stepped after each epoch
 synchrony_weight: 0.0  # past the thesis: teaches lstm_fusion to attend to the frame that matches the sound
 max_grad_norm: 5.0
 precision: fp32  # or bf16, or fp16 on a GPU
+adversary: null  # an attack, for adversarial training
+training_loss: null  # in place of the weighted sum of the clean and adversarial losses: FILE.py:FUNCTION
 test_batch_size: 32
 
 # ---- The malicious-sample detector. Budgets are L-inf: audio has full scale 1, and video runs from 0 to 1.
 squeezers:
   audio: !new:asvadv.defenses.MedianFilter {size: 3}  # samples
   video: !new:asvadv.defenses.MedianFilter {size: [1, 1, 3, 3]}  # within each frame and colour
-false_rejections: [0.05, 0.01]  # thresholds beside the equal-error one
+fprs: [0.05, 0.01]  # the detector's false-positive rates, for thresholds beside the equal-error one
+false_rejections: !ref <fprs>  # its first name
+fpr: null  # for stage 12: one of fprs, or null for the equal-error threshold
 mifgsm: !new:asvadv.attacks.MIFGSM {eps: 0, steps: 10, momentum: 0.6}  # at each of eps
 eps: [0.1, 0.025, 0.005]
-ensemble: {steps: 100, restarts: 1, rivals: 3, queries: 1000, draws: 8}  # that of asvadv audit; null leaves it out
+ensemble: {steps: 100, restarts: 1, rivals: 3, queries: 1000, draws: 8}  # the attack suite of asvadv audit; null leaves it out
+channel: null  # in stage 12, between attacker and model: pcm16, FILE.py:FUNCTION, a module, or a list of them
+threat: null  # in place of the L-inf ball: FILE.py:FUNCTION, or a ThreatModel
 max_genuine: 1000  # of each corpus, in dev and in test
 
 # ---- The steps that run.sh calls
-corpus: !name:asvadv.steps.btas.ask_for_corpus
+corpus: !name:asvadv.steps.prepare.btas.ask_for_corpus
 
-data: !name:asvadv.steps.btas.prepare
+data: !name:asvadv.steps.prepare.btas.prepare
   list_dir: !ref <list_dir>
   allow_missing: !ref <allow_missing>
   max_utterances: !ref <max_utterances>
   min_seconds: 0.1
 
-align: !name:asvadv.steps.aligning.align
+align: !name:asvadv.steps.video.aligning.align
   video_map: !ref <video_map>
   shift_seconds: !ref <shift_seconds>
   min_correlation: !ref <min_correlation>
 
-recognizer: !name:asvadv.steps.recognizer_training.train_recognizer
+recognizer: !name:asvadv.steps.train.recognizer.train_recognizer
   root: !ref <librispeech_root>
   network: !name:asvadv.models.recognizers.CTCNetwork {channels: 256, blocks: 8}
   n_tokens: 48
@@ -87,16 +93,16 @@ recognizer: !name:asvadv.steps.recognizer_training.train_recognizer
   max_grad_norm: 5.0
   seed: !ref <seed>
 
-transcripts: !name:asvadv.steps.aligning.check_transcripts
+transcripts: !name:asvadv.steps.video.aligning.check_transcripts
   source: !ref <pretrained_recognizer>
   most_difference: !ref <most_difference>
   trial_utterances: 100  # on which the recogniser itself is tried
 
-mouths: !name:asvadv.steps.btas_mouths.crop_mouths
+mouths: !name:asvadv.steps.video.btas_mouths.crop_mouths
   size: !ref <crop_size>
   seed: !ref <seed>
 
-train: !name:asvadv.steps.btas_training.train_countermeasures
+train: !name:asvadv.steps.train.btas.train_countermeasures
   model: !ref <model>
   seconds: !ref <seconds>
   synchrony_weight: !ref <synchrony_weight>
@@ -109,18 +115,20 @@ train: !name:asvadv.steps.btas_training.train_countermeasures
   max_grad_norm: !ref <max_grad_norm>
   runs: !ref <runs>
   seed: !ref <seed>
+  adversary: !ref <adversary>
+  training_loss: !ref <training_loss>
 
-score: !name:asvadv.steps.btas_scoring.score_countermeasures
+score: !name:asvadv.steps.evaluate.btas.scoring.score_countermeasures
   batch_size: !ref <test_batch_size>
   inspected: 200  # utterances, for gradients and attention
   seed: !ref <seed>
 
-timing: !name:asvadv.steps.btas_scoring.time_countermeasures
+timing: !name:asvadv.steps.evaluate.btas.scoring.time_countermeasures
   batch_size: !ref <test_batch_size>
   utterances: 160
   repeats: 3
 
-squeeze: !name:asvadv.steps.squeezing.detect_malicious
+squeeze: !name:asvadv.steps.evaluate.btas.squeezing.detect_malicious
   squeezers: !ref <squeezers>
   seen: [xvector, mv]
   seen_attack: !new:asvadv.attacks.PGD {eps: 0.025, steps: 10, relative_step: 0.1}
@@ -132,18 +140,20 @@ squeeze: !name:asvadv.steps.squeezing.detect_malicious
   max_genuine: !ref <max_genuine>
   seed: !ref <seed>
 
-cascades: !name:asvadv.steps.cascades.save_cascades
+cascades: !name:asvadv.steps.evaluate.btas.cascades.save_cascades
   verifiers: [opv, mv, xvector]
 
 # Past the thesis: an attack that must pass detector, countermeasure and verifier together.
-joint: !name:asvadv.steps.joint_attack.attack_cascade
+joint: !name:asvadv.steps.evaluate.btas.joint_attack.attack_cascade
   verifier: opv
-  frr: null  # the detector's equal-error threshold, or one of false_rejections
+  frr: !ref <fpr>
   unaware: !ref <mifgsm>
   eps: !ref <eps>
   ensemble: !ref <ensemble>
   max_set_size: 100  # of the pairs in each set
   seed: !ref <seed>
+  channel: !ref <channel>
+  threat: !ref <threat>
 
 report: !name:asvadv.steps.reporting.write_report
   title: Audio-visual countermeasures, and the malicious-sample detector
@@ -156,8 +166,9 @@ report: !name:asvadv.steps.reporting.write_report
       title: Table 4.3. EER (%), mean and deviation over the runs
       note: >-
         Training takes matched video. With mismatched video, each spoof shows another sentence of the speaker whom it
-        claims to be. The paper's figures are Ramesh 2022's, on BTAS 2016.
+        claims to be. The paper's results are Ramesh 2022's, on BTAS 2016.
       rows: {metric: eer_pct}
+      headline: true
       paper:
         lcnn: {none: 2.16}
         lstm: {none: 0.93}
@@ -226,5 +237,6 @@ report: !name:asvadv.steps.reporting.write_report
       title: Impostors who pass the whole cascade (%)
       note: >-
         Of all the attacked pairs. mifgsm10 is white-box on the verifier, and knows nothing of the other two
-        gates. worst_case adds the ensemble of asvadv audit, which goes through all three.
+        stages. worst_case adds the attack suite of asvadv audit, which goes through all three.
       rows: {}
+      headline: true

@@ -1,5 +1,5 @@
 # Every stage on synthetic voices and faces, in minutes and with no network.
-corpus: !name:asvadv.steps.btas.synthesize
+corpus: !name:asvadv.steps.prepare.btas.synthesize
   speakers: 4  # in each set
   sentences: 6
   seconds: 1.2
@@ -27,7 +27,7 @@ lr_scheduler: !name:torch.optim.lr_scheduler.CosineAnnealingLR
   T_max: !ref <epochs>
 systems:
   lstm_fusion: {synchrony_weight: 3.0}
-false_rejections: [0.05]
+fprs: [0.05]
 timing: {utterances: 32}
 ensemble: {steps: 10, restarts: 0, queries: 0}
 joint: {eps: [0.025], max_set_size: 2}

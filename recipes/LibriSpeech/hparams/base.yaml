@@ -37,6 +37,8 @@ precision: fp32  # or bf16, or fp16 on a GPU; an attack has a precision of its o
 eps: 0.002  # full scale is 1, so this is 65.5 steps of 16-bit audio
 relative_step: 0.2  # of eps
 bounds: [-1.0, 1.0]
+channel: null  # between attacker and model: pcm16, FILE.py:FUNCTION, a module, or a list of them
+threat: null  # in place of the L-inf ball: FILE.py:FUNCTION, or a ThreatModel
 
 # ---- Objectives
 cross_entropy: !new:asvadv.attacks.CrossEntropy
@@ -62,6 +64,7 @@ adversary: !new:asvadv.attacks.PGD
 clean_weight: 1.0  # w1
 adversarial_weight: 1.0  # w2
 clean_epochs: 0
+training_loss: null  # in place of the weighted sum of the clean and adversarial losses: FILE.py:FUNCTION
 
 # ---- Systems: each lists the settings in which it differs from HAT
 systems:
@@ -95,17 +98,17 @@ fs: !new:asvadv.attacks.PGD
   relative_step: !ref <relative_step>
   bounds: !ref <bounds>
   objective: !ref <scattering>
-ensemble: {steps: 100, restarts: 1, rivals: 3, queries: 1000, draws: 8}  # that of asvadv audit; null leaves it out
+ensemble: {steps: 100, restarts: 1, rivals: 3, queries: 1000, draws: 8}  # the attack suite of asvadv audit; null leaves it out
 test_batch_size: 16
 sweep_steps: 100
 save_audio: false  # keep Table 1's adversarial audio as Kaldi data dirs
 
 # ---- The steps that run.sh calls
-corpus: !name:asvadv.steps.librispeech.download
+corpus: !name:asvadv.steps.prepare.librispeech.download
   subset: !ref <subset>
   mirror: !ref <mirror>
 
-data: !name:asvadv.steps.librispeech.prepare
+data: !name:asvadv.steps.prepare.librispeech.prepare
   subset: !ref <subset>
   test_share: !ref <test_share>
   dev_share: !ref <dev_share>
@@ -113,7 +116,7 @@ data: !name:asvadv.steps.librispeech.prepare
   max_test_minutes: !ref <max_test_minutes>
   min_seconds: 0.25  # the least that the model takes
 
-train: !name:asvadv.steps.training.train_classifier
+train: !name:asvadv.steps.train.classifier.train_classifier
   model: !ref <model>
   optimizer: !ref <optimizer>
   lr_scheduler: !ref <lr_scheduler>
@@ -130,58 +133,75 @@ train: !name:asvadv.steps.training.train_classifier
   precision: !ref <precision>
   max_grad_norm: !ref <max_grad_norm>
   seed: !ref <seed>
+  training_loss: !ref <training_loss>
 
-white_box: !name:asvadv.steps.attacking.white_box
+white_box: !name:asvadv.steps.evaluate.identification.white_box
   attacks: {fgsm: !ref <fgsm>, pgd: !ref <pgd>, cw: !ref <cw>, fs: !ref <fs>}
   steps: [10, 20, 40]
   save_audio: !ref <save_audio>
   batch_size: !ref <test_batch_size>
   seed: !ref <seed>
+  channel: !ref <channel>
+  threat: !ref <threat>
 
-budget_sweep: !name:asvadv.steps.attacking.white_box
+budget_sweep: !name:asvadv.steps.evaluate.identification.white_box
   attacks: {pgd: !ref <pgd>}
   steps: [!ref <sweep_steps>]
   budgets: [0.001, 0.002, 0.003, 0.005, 0.01]
   batch_size: !ref <test_batch_size>
   seed: !ref <seed>
+  channel: !ref <channel>
+  threat: !ref <threat>
 
-iteration_sweep: !name:asvadv.steps.attacking.white_box
+iteration_sweep: !name:asvadv.steps.evaluate.identification.white_box
   attacks: {pgd: !ref <pgd>}
   steps: [10, 20, 30, 40, 50, 60, 70, 80, 90, 100]
   batch_size: !ref <test_batch_size>
   seed: !ref <seed>
+  channel: !ref <channel>
+  threat: !ref <threat>
 
-ablation: !name:asvadv.steps.attacking.white_box
+ablation: !name:asvadv.steps.evaluate.identification.white_box
   attacks: {pgd: !ref <pgd>, cw: !ref <cw>}
   steps: [10]
   batch_size: !ref <test_batch_size>
   seed: !ref <seed>
+  channel: !ref <channel>
+  threat: !ref <threat>
 
-transfer: !name:asvadv.steps.attacking.transfer
+transfer: !name:asvadv.steps.evaluate.identification.transfer
   sources: [standard, fs10_at]
   attacks: {pgd: !ref <pgd>, cw: !ref <cw>}
   steps: [40]
   batch_size: !ref <test_batch_size>
   seed: !ref <seed>
+  channel: !ref <channel>
+  threat: !ref <threat>
 
-masking: !name:asvadv.steps.attacking.masking_checks
+masking: !name:asvadv.steps.evaluate.identification.masking_checks
   attacks: {pgd: !ref <pgd>}
   steps: !ref <sweep_steps>
   large_eps: 0.1
   batch_size: !ref <test_batch_size>
   seed: !ref <seed>
+  channel: !ref <channel>
+  threat: !ref <threat>
 
-examples: !name:asvadv.steps.attacking.listening_examples
+examples: !name:asvadv.steps.evaluate.identification.listening_examples
   attacks: {pgd: !ref <pgd>}
   steps: 40
   utterances: 1
   seed: !ref <seed>
+  channel: !ref <channel>
+  threat: !ref <threat>
 
-audit: !name:asvadv.steps.attacking.audit_classifier
+audit: !name:asvadv.steps.evaluate.identification.audit_classifier
   eps: !ref <eps>
   bounds: !ref <bounds>
   ensemble: !ref <ensemble>
   seed: !ref <seed>
+  channel: !ref <channel>
+  threat: !ref <threat>
 
 report: !name:asvadv.steps.reporting.write_report
   title: Hybrid adversarial training for speaker identification
@@ -191,10 +211,11 @@ report: !name:asvadv.steps.reporting.write_report
       title: !ref "Table 1. Accuracy (%) under untargeted white-box attacks at eps <eps>"
       note: >-
         An utterance counts as fooled if any step of the attack fools the system. audit is the
-        ensemble of asvadv audit. worst_case is
-        the share that survives every attack of this report within this budget. The paper's figures
+        attack suite of asvadv audit. worst_case is the robust accuracy:
+        the share that survives every attack of this report within this budget. The paper's results
         are Pal 2021's, for the 251 speakers of train-clean-100, 200 epochs and eps 0.002.
       worst_case: true
+      headline: true
       paper:
         standard: {none: 99.55, fgsm: 6.03, pgd10: 0.0, pgd20: 0.0, pgd40: 0.0, cw10: 0.0, cw20: 0.0, cw40: 0.0, fs10: 0.0, fs20: 0.0, fs40: 0.0}
         fgsm_at: {none: 97.64, fgsm: 57.04, pgd10: 14.86, pgd20: 11.05, pgd40: 9.59, cw10: 17.01, cw20: 14.13, cw40: 12.37, fs10: 81.19, fs20: 79.13, fs40: 77.5}
@@ -202,7 +223,7 @@ report: !name:asvadv.steps.reporting.write_report
         fs10_at: {none: 96.12, fgsm: 82.85, pgd10: 60.69, pgd20: 55.28, pgd40: 53.19, cw10: 38.45, cw20: 35.68, cw40: 32.54, fs10: 96.81, fs20: 96.51, fs40: 96.47}
         hat10: {none: 97.68, fgsm: 90.06, pgd10: 81.12, pgd20: 79.6, pgd40: 78.84, cw10: 80.12, cw20: 79.18, cw40: 78.52, fs10: 96.95, fs20: 96.9, fs40: 96.67}
     - step: white_box
-      title: HAT's lead over each system, in points of accuracy
+      title: HAT's gain over each system, in points of accuracy
       note: >-
         Paired by utterance. Where an interval spans 0, this test set cannot tell the two apart.
       compare_with: hat10
@@ -218,7 +239,7 @@ report: !name:asvadv.steps.reporting.write_report
       title: !ref "Figure 2. Accuracy (%) by PGD steps, at eps <eps>"
       x: steps
     - step: ablation
-      title: Figure 3. HAT's lead, in points, over training on a part of its objective
+      title: Figure 3. HAT's gain, in points, over training on a part of its objective
       note: >-
         pgd10_at trains on cross-entropy (ce) alone, fs10_at on feature scattering (fs) alone,
         cw10_at on the margin (cw) alone, and the others on two of the three.

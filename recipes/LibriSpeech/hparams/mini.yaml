@@ -1,5 +1,5 @@
 # Every stage on synthetic voices, in minutes and with no network.
-corpus: !name:asvadv.steps.librispeech.synthesize
+corpus: !name:asvadv.steps.prepare.librispeech.synthesize
   speakers: 5
   utterances: 20
   seconds: 0.45

@@ -58,6 +58,8 @@ lr_scheduler: !name:torch.optim.lr_scheduler.StepLR  # stepped after each epoch
   gamma: 0.1
 max_grad_norm: 5.0
 precision: fp32  # or bf16, or fp16 on a GPU; an attack has a precision of its own
+adversary: null  # an attack, for adversarial training
+training_loss: null  # in place of the weighted sum of the clean and adversarial losses: FILE.py:FUNCTION
 
 # ---- Threat model: L-inf on the test side's waveform
 eps_lsb: [5, 10, 15, 20]  # in steps of 16-bit audio: 20 is 20/32768 of full scale
@@ -67,12 +69,15 @@ bim: !new:asvadv.attacks.BIM
   steps: 5
   objective: !new:asvadv.attacks.TrialScore
   bounds: [-1.0, 0.999969482421875]  # 32767 / 32768
-ensemble: {steps: 100, restarts: 1, rivals: 3, queries: 1000, draws: 8}  # that of asvadv audit; null leaves it out
+ensemble: {steps: 100, restarts: 1, rivals: 3, queries: 1000, draws: 8}  # the attack suite of asvadv audit; null leaves it out
+channel: null  # between attacker and model: pcm16, FILE.py:FUNCTION, a module, or a list of them
+threat: null  # in place of the L-inf ball: FILE.py:FUNCTION, or a ThreatModel
 max_attacked_trials: null
 test_batch_size: 8  # trials of one test utterance
 
 # ---- Detectors. One with no transform takes the vocoder that stage 5 trains under its name.
-rates: [0.05, 0.01, 0.005, 0.001]  # of false positives; for a table of another rate, add a section to the report
+fprs: [0.05, 0.01, 0.005, 0.001]  # false-positive rates; for a table of another, add a section to the report
+rates: !ref <fprs>  # its first name
 gl_iterations: 100
 vocoder_epochs: 1000
 vocoder_l_root: null  # the other corpus: a folder of speakers
@@ -99,9 +104,9 @@ detectors:
     transform: !apply:asvadv.defenses.HifiGan.load {source: !ref <hifigan_source>, sample_rate: !ref <hifigan_sample_rate>}
 
 # ---- The steps that run.sh calls
-corpus: !name:asvadv.steps.voxceleb.ask_for_corpus
+corpus: !name:asvadv.steps.prepare.voxceleb.ask_for_corpus
 
-data: !name:asvadv.steps.voxceleb.prepare
+data: !name:asvadv.steps.prepare.voxceleb.prepare
   trial_list: !ref <trial_list>
   extra_train_root: !ref <extra_train_root>
   speaker_depth: !ref <speaker_depth>
@@ -115,7 +120,7 @@ data: !name:asvadv.steps.voxceleb.prepare
   min_seconds: 0.25  # the least that the encoders take
   seed: !ref <seed>
 
-train: !name:asvadv.steps.encoder_training.train_encoder
+train: !name:asvadv.steps.train.encoder.train_encoder
   encoder: !ref <encoder>
   loss: !ref <loss>
   optimizer: !ref <optimizer>
@@ -128,19 +133,23 @@ train: !name:asvadv.steps.encoder_training.train_encoder
   precision: !ref <precision>
   max_grad_norm: !ref <max_grad_norm>
   seed: !ref <seed>
+  adversary: !ref <adversary>
+  training_loss: !ref <training_loss>
 
-score: !name:asvadv.steps.verification.score_trials
+score: !name:asvadv.steps.evaluate.verification.score_trials
   p_target: 0.05
 
-attack: !name:asvadv.steps.verification.attack_trials
+attack: !name:asvadv.steps.evaluate.verification.attack_trials
   attack: !ref <bim>
   eps_lsb: !ref <eps_lsb>
   ensemble: !ref <ensemble>
   max_trials: !ref <max_attacked_trials>
   batch_size: !ref <test_batch_size>
   seed: !ref <seed>
+  channel: !ref <channel>
+  threat: !ref <threat>
 
-train_vocoder: !name:asvadv.steps.vocoder_training.train_vocoder
+train_vocoder: !name:asvadv.steps.train.vocoder.train_vocoder
   vocoder: !name:asvadv.defenses.ParallelWaveGAN
     generator_params: {layers: 30, stacks: 3, residual_channels: 64, gate_channels: 128, skip_channels: 64}
   discriminator: !name:asvadv.models.parallel_wavegan.WaveDiscriminator {layers: 10, conv_channels: 64}
@@ -157,7 +166,7 @@ train_vocoder: !name:asvadv.steps.vocoder_training.train_vocoder
   max_grad_norm: 10.0
   seed: !ref <seed>
 
-detect: !name:asvadv.steps.detection.detect
+detect: !name:asvadv.steps.evaluate.detection.detect
   transform: !ref <transform>
   rates: !ref <rates>
   attack: !ref <bim>
@@ -165,9 +174,11 @@ detect: !name:asvadv.steps.detection.detect
   max_trials: !ref <max_attacked_trials>
   batch_size: !ref <test_batch_size>
   seed: !ref <seed>
+  channel: !ref <channel>
+  threat: !ref <threat>
 
-# Past the paper: the attacker who knows the detector, and stops as soon as it has got past it.
-evade: !name:asvadv.steps.detection.evade
+# Past the paper: the adaptive attack, which knows the detector, and stops as soon as it has got past it.
+evade: !name:asvadv.steps.evaluate.detection.evade
   transform: !ref <transform>
   fpr: 0.05
   unaware: !ref <bim>
@@ -184,25 +195,27 @@ evade: !name:asvadv.steps.detection.evade
   max_trials: 2000
   batch_size: !ref <test_batch_size>
   seed: !ref <seed>
+  channel: !ref <channel>
+  threat: !ref <threat>
 
-videos: !name:asvadv.steps.voxceleb_faces.synthesize_videos
+videos: !name:asvadv.steps.video.voxceleb_faces.synthesize_videos
   seed: !ref <seed>
 
-faces: !name:asvadv.steps.voxceleb_faces.crop_faces
+faces: !name:asvadv.steps.video.voxceleb_faces.crop_faces
   video_root: !ref <video_root>
   track_height: 360  # of the picture whose pixels the face tracks count
   size: !ref <face_size>
 
-score_av: !name:asvadv.steps.audio_visual.score_clips
+score_av: !name:asvadv.steps.evaluate.audio_visual.score_clips
   noise_snr_db: 0.0
   seed: !ref <seed>
 
-pairs: !name:asvadv.steps.audio_visual.choose_pairs
+pairs: !name:asvadv.steps.evaluate.audio_visual.choose_pairs
   sets: 4
   set_size: 1000
   seed: !ref <seed>
 
-attack_av: !name:asvadv.steps.audio_visual.attack_pairs
+attack_av: !name:asvadv.steps.evaluate.audio_visual.attack_pairs
   attacks:  # each at each of eps; null leaves one out
     fgsm: !new:asvadv.attacks.FGSM {eps: 0}
     pgd10: !new:asvadv.attacks.PGD {eps: 0, steps: 10, relative_step: 0.1}
@@ -214,6 +227,8 @@ attack_av: !name:asvadv.steps.audio_visual.attack_pairs
   modalities: [audio, video, both]
   max_set_size: null  # attacks only so many pairs of each set
   seed: !ref <seed>
+  channel: !ref <channel>
+  threat: !ref <threat>
 
 report: !name:asvadv.steps.reporting.write_report
   title: Speaker verification under attack, and detection by resynthesis
@@ -222,9 +237,10 @@ report: !name:asvadv.steps.reporting.write_report
       title: Table 1. EER (%) with no defence, and on each transform's output, under BIM
       note: >-
         A budget of 20/32768 is 20 steps of 16-bit audio. The attacker does not know the transform.
-        worst_case takes each trial's most misleading score, under BIM and the ensemble of asvadv audit.
-        The paper's figures are Wu 2022's, for VoxCeleb1's 37,720 trials and a ResNet trained on VoxCeleb2.
+        worst_case takes each trial's most misleading score, under BIM and the attack suite of asvadv audit.
+        The paper's results are Wu 2022's, for VoxCeleb1's 37,720 trials and a ResNet trained on VoxCeleb2.
       rows: {metric: eer_pct}
+      headline: true
       paper:
         standard: {none: 2.88, bim5@5: 74.04, bim5@10: 90.57, bim5@15: 95.66, bim5@20: 99.33}
         standard + vocoder: {none: 3.39, bim5@5: 30.37, bim5@10: 52.2, bim5@15: 65.75, bim5@20: 87.58}
@@ -273,20 +289,22 @@ report: !name:asvadv.steps.reporting.write_report
       title: Area under the ROC curve
       rows: {metric: auc}
     - step: evade
-      title: Attacks that both succeed and go undetected (%), unaware and aware of the detector
+      title: Attacks that both succeed and go undetected (%); bim5 is non-adaptive, and aware40 adaptive
       note: >-
         Of trials that the verifier gets right when clean. Success is a wrong decision at the
         threshold of the development EER. worst_case counts a trial that either attacker gets through,
-        or the ensemble of asvadv audit.
+        or the attack suite of asvadv audit.
       rows: {metric: undetected_success_pct}
+      headline: true
     - step: train_vocoder
       title: The vocoders' STFT loss on development speakers
       systems: [vocoder, vocoder_l]
       rows: {metric: stft_loss}
     - step: [faces, score_av]
       title: Table 5.1. Audio and audio-visual verifiers, on the trials that have video
-      note: F1, precision and recall are at the threshold of the development EER. The paper's figures are Ramesh 2022's.
+      note: F1, precision and recall are at the threshold of the development EER. The paper's results are Ramesh 2022's.
       rows: {condition: trials with video}
+      headline: true
       paper:
         xvector: {eer_pct: 12.30, f1: 0.88, precision: 0.89, recall: 0.86}
         shon_cnn: {eer_pct: 13.20, f1: 0.86, precision: 0.89, recall: 0.84}

@@ -1,5 +1,5 @@
 # Every stage on synthetic voices and faces, in minutes and with no network.
-corpus: !name:asvadv.steps.voxceleb.synthesize
+corpus: !name:asvadv.steps.prepare.voxceleb.synthesize
   speakers: 25
   utterances: 6
   seconds: 0.6

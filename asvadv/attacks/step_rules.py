@@ -1,0 +1,112 @@
+"""The step rules of the loop."""
+
+import copy
+import math
+from dataclasses import dataclass
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from asvadv.attacks.budget import Budget, along_batch, normalized
+
+_Rule = TypeVar("_Rule", bound="StepRule")
+
+# APGD's constants (Croce and Hein 2020, section 3.1).
+_NEW_STEP_SHARE = 0.75
+_MIN_GAINING_SHARE = 0.75
+_FIRST_PERIOD, _PERIOD_DECREASE, _MIN_PERIOD = 22, 3, 6  # in hundredths of the steps
+
+
+@dataclass
+class StepRule:
+    """One modality's way through its budget, in steps of one size."""
+
+    budget: Budget
+    step_size: Tensor
+    point: Tensor
+    momentum: float = 0.0
+    velocity: Tensor | None = None
+
+    def advance(self, gradient: Tensor, value: Tensor) -> None:
+        """Move on from ``point``, where the objective has this gradient and value."""
+        if self.momentum:
+            gradient = normalized(self.budget.without_padding(gradient), 1)
+            if self.velocity is not None:
+                gradient = gradient + self.momentum * self.velocity
+            self.velocity = gradient
+        self.point = self._stepped(gradient)
+
+    def _stepped(self, gradient: Tensor) -> Tensor:
+        step = self.budget.steepest(gradient)
+        return self.budget.project(self.point.addcmul(step, self.step_size))
+
+    def select(self: _Rule, rows: Tensor) -> _Rule:
+        """The rule of some of the examples."""
+        part = copy.copy(self)
+        part.budget = self.budget.select(rows)
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor):
+                setattr(part, name, value[rows])
+        return part
+
+
+class HalvingRule(StepRule):
+    """APGD's rule: where the objective stalls, halve the step and go back to the best point.
+
+    That depends on the values alone, so an example's modalities all do it together.
+    """
+
+    def __init__(self, budget: Budget, step_size: Tensor, point: Tensor, steps: int) -> None:
+        super().__init__(budget, step_size, point)
+        self._periods = checkpoints(steps)
+        self._step = 0
+        self._previous = self._best_point = point
+        self._best_gradient = torch.zeros_like(point)
+        self._best = self._last = self._best_at_check = torch.full_like(step_size, -torch.inf)
+        self._gains = torch.zeros_like(step_size)
+        self._was_halved = torch.zeros_like(step_size, dtype=torch.bool)
+
+    def advance(self, gradient: Tensor, value: Tensor) -> None:
+        value = along_batch(value, gradient)
+        is_best = value > self._best
+        self._best = torch.where(is_best, value, self._best)
+        self._best_point = torch.where(is_best, self.point, self._best_point)
+        self._best_gradient = torch.where(is_best, gradient, self._best_gradient)
+        if self._step == 0:
+            self._best_at_check = self._best
+        else:
+            self._gains = self._gains + (value > self._last)
+        self._last = value
+        if period := self._periods.get(self._step):
+            stalls = self._check(period)
+            self.point = torch.where(stalls, self._best_point, self.point)
+            self._previous = torch.where(stalls, self._best_point, self._previous)
+            self._last = torch.where(stalls, self._best, value)
+            gradient = torch.where(stalls, self._best_gradient, gradient)
+        ahead = self._stepped(gradient)
+        if self._step:
+            drift = 2 * self.point - self._previous
+            ahead = self.budget.project(drift.lerp(ahead, _NEW_STEP_SHARE))
+        self._previous, self.point = self.point, ahead
+        self._step += 1
+
+    def _check(self, period: int) -> Tensor:
+        no_better = ~self._was_halved & (self._best <= self._best_at_check)
+        stalls = (self._gains < _MIN_GAINING_SHARE * period) | no_better
+        self.step_size = torch.where(stalls, self.step_size / 2, self.step_size)
+        self._was_halved, self._best_at_check = stalls, self._best
+        self._gains = torch.zeros_like(self._gains)
+        return stalls
+
+
+def checkpoints(steps: int) -> dict[int, int]:
+    """The steps at which APGD may halve its step, each with the count since the one before."""
+    periods, last = {}, 0
+    reached = share = _FIRST_PERIOD
+    while (step := math.ceil(reached * steps / 100)) < steps:
+        if step > last:
+            periods[step], last = step - last, step
+        share = max(share - _PERIOD_DECREASE, _MIN_PERIOD)
+        reached += share
+    return periods

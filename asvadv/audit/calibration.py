@@ -1,0 +1,100 @@
+"""What an audit finds out and sets on clean data, before any attack."""
+
+import hashlib
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from asvadv import metrics
+from asvadv.attacks.victim import as_logits
+from asvadv.corpora.sampling import seed_for, spread
+from asvadv.defenses import ScoreDifferenceDetector
+from asvadv.defenses.detector import false_alarms
+from asvadv.errors import AsvadvError
+from asvadv.evaluation.checks import Check
+from asvadv.evaluation.examples import ExampleSet
+from asvadv.evaluation.judging import judge, verdict
+from asvadv.evaluation.metrics.scores import by_class
+from asvadv.evaluation.outcomes import Outcome
+from asvadv.evaluation.system import System
+from asvadv.threats import Example
+from asvadv.user_code import blamed_on
+
+_INSPECTED_EXAMPLES = 20
+
+
+@torch.no_grad()
+def inspect_outputs(system: System, examples: ExampleSet) -> tuple[int, Check]:
+    """How many outputs the model has. Probabilities are turned into logits from here on."""
+    rows = []
+    for example in spread(examples.examples, _INSPECTED_EXAMPLES):
+        inputs = examples.read(example.utterance)
+        with blamed_on(f"the model fails on '{example.key}'"):
+            outputs = system.raw(inputs)
+        as_logits(outputs, 1)  # refuses other shapes
+        rows.append(outputs.float().flatten())
+    if len({len(row) for row in rows}) > 1:
+        raise AsvadvError("the number of the model's outputs changes with the utterance's length")
+    outputs, wanted = torch.stack(rows), len(examples.classes)
+    count = outputs.shape[1]
+    if (count > 2) if system.binary else (max(2, count) < wanted):
+        needed = "one score or two logits" if system.binary else f"one for each of {wanted} classes"
+        raise AsvadvError(f"the model gives {count} outputs; this task needs {needed}")
+    in_range = bool(((outputs >= 0) & (outputs <= 1)).all())
+    system.gives_probabilities = (
+        in_range and count > 1 and bool((outputs.sum(1) - 1).abs().max() < 1e-3)
+    )
+    warning = (
+        "The model gives probabilities, not logits; the audit took their logarithm."
+        if count > 1
+        else "Every score lies between 0 and 1, as a probability would and a logit would not."
+    ) + " Where they saturate the attacks are blind, so give the values before that."
+    passed = not (system.gives_probabilities or (count == 1 and in_range))
+    return count, Check("logits", passed, "not " * passed + "probabilities", warning)
+
+
+def clean_outcome(system: System, examples: ExampleSet, example: Example) -> Outcome:
+    single = examples.single(system, example)
+    return judge(system, single, verdict(system, single))[0]
+
+
+def equal_error_threshold(system: System, examples: ExampleSet) -> float:
+    """Midway between two scores, so that no clean example lies on it."""
+    scores = by_class([clean_outcome(system, examples, each) for each in examples.examples])
+    rejected = metrics.eer(*scores)[1]
+    return (
+        rejected + min((s for s in scores[0] + scores[1] if s > rejected), default=rejected)
+    ) / 2
+
+
+def detector_threshold(system: System, examples: ExampleSet, fpr: float) -> float:
+    distances = [clean_outcome(system, examples, each).distance for each in examples.examples]
+    if 0 < fpr < 1 and not false_alarms(fpr, len(distances)):
+        raise AsvadvError(
+            f"{len(distances)} trials are too few for --fpr {fpr:g}, which needs "
+            f"{math.ceil(1 / fpr)}: give more clean data with --dev, or a higher --fpr"
+        )
+    detector = ScoreDifferenceDetector(system, system)
+    detector.calibrate(np.array(distances), [fpr])
+    return detector.threshold(fpr)
+
+
+def survey(system: System, examples: ExampleSet) -> tuple[str, list[Example]]:
+    """A digest of the weights and the audio; and the examples, with equal lengths side by side.
+
+    Every example meets the model here, so that a bad one fails now and not hours later.
+    """
+    digest, lengths = hashlib.sha256(), {}
+    for name, values in system.state_dict().items():
+        if isinstance(values, Tensor) and values.is_floating_point() and not values.is_sparse:
+            digest.update(name.encode() + values.cpu().double().numpy().tobytes())
+    for example in examples.examples:
+        verdict(system, single := examples.single(system, example))
+        wavs = single.inputs["audio"]
+        digest.update(f"{example.key} {example.label}".encode() + wavs.cpu().numpy().tobytes())
+        lengths[example.key] = wavs.shape[1]
+    # Lengths come in no order, so that the time left is a fair guess.
+    order = sorted(examples.examples, key=lambda each: seed_for(lengths[each.key], ""))
+    return digest.hexdigest(), order

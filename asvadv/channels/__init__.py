@@ -1,0 +1,1 @@
+"""Channels: what the audio passes through between the attacker and the model."""

@@ -1,0 +1,148 @@
+"""Sanity checks: signs that a robust accuracy is higher than the truth (Athalye 2018)."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from asvadv.evaluation.evaluate import Run, evaluate
+from asvadv.evaluation.evasion import MISSING, NOT_FINITE, ZERO
+from asvadv.evaluation.examples import ExampleSet
+from asvadv.evaluation.outcomes import Outcome
+from asvadv.evaluation.rows import Row
+from asvadv.evaluation.suite import BLACK_BOX, ONE_STEP, Suite
+from asvadv.threats import Example
+
+_OVERSTATED = "so the robustness may be overstated"
+_FAULTS = {
+    MISSING: "No gradient reaches the input of {}: the model detaches it, or leaves PyTorch. Only "
+    f"the black-box attack ran there, {_OVERSTATED}.",
+    ZERO: "The gradient is zero for {}: the model rounds, clips or saturates. Only random starts "
+    f"and the black-box attack ran there, {_OVERSTATED}.",
+    NOT_FINITE: "The gradient is not finite for {}. Those values were not followed, "
+    f"{_OVERSTATED}.",
+}
+_MANY_STEPS, _LARGE_BUDGET = "many steps beat one", "a large budget leaves nothing"
+_GROWTH, _GROWTH_STEPS, _GROWTH_QUERIES = 4, 20, 200
+# Of the way from chance to no error.
+_MIN_SKILL = 0.2
+_MAX_ACCURACY_LEFT_PCT = 1.0
+
+
+class Check(NamedTuple):
+    """``passed`` is None if it could not run. ``warning`` is shown if it failed."""
+
+    name: str
+    passed: bool | None
+    detail: str
+    warning: str
+
+    def as_json(self, system: str) -> dict[str, Any]:
+        return {"system": system, "check": self.name, "passed": self.passed, "detail": self.detail}
+
+
+def warnings_of(checks: Iterable[Check]) -> list[str]:
+    return [check.warning for check in checks if check.passed is False]
+
+
+def suite_checks(outcomes: Sequence[Outcome]) -> list[Check]:
+    """What the suite's own outcomes show."""
+    total = len({each.key for each in outcomes})
+    faults = {f: len({o.key for o in outcomes if o.gradient_fault == f}) for f in _FAULTS}
+    sentences = [_FAULTS[f].format(f"{n} of {total} examples") for f, n in faults.items() if n]
+    summary = ", ".join(f"{fault} for {n}" for fault, n in faults.items() if n)
+    checks = [
+        Check("gradients", not summary, summary or "finite and not zero", " ".join(sentences))
+    ]
+    for attack, name, what in [
+        (BLACK_BOX, "white-box beats black-box", "The black-box attack"),
+        (ONE_STEP, _MANY_STEPS, "One step"),
+    ]:
+        wins = len({each.key for each in outcomes if each.fell_to == attack})
+        warning = (
+            f"{what} fooled {wins} of {total} examples that many gradient steps did not: the "
+            f"gradients are masked or misleading, {_OVERSTATED}."
+        )
+        checks.append(Check(name, not wins, f"{wins} fell to {attack} alone", warning))
+    return checks
+
+
+def randomness_check(is_random: bool) -> Check:
+    warning = (
+        "The model's outputs are random. The attacks averaged several draws (EOT), and each "
+        "example was judged on one that they had not seen; an attacker who may try again does "
+        "better."
+    )
+    return Check("outputs repeat", not is_random, "random" if is_random else "they do", warning)
+
+
+def growth_check(run: Run, suite: Suite, examples: ExampleSet, survivors: list[Example]) -> Check:
+    """Grow the budget until it drowns the speech: nothing should survive that."""
+    threat = run.threats[-1]
+    # Full scale; or, for an SNR, a change that has four times the speech's norm.
+    eps, largest, ladder = threat.eps, 1.0 if threat.snr_db is None else 4.0, []
+    while (eps := eps * _GROWTH) < largest:
+        ladder.append(eps)
+    steps, queries = min(suite.steps, _GROWTH_STEPS), min(suite.queries, _GROWTH_QUERIES)
+    brief = replace(suite, steps=steps, queries=queries, rivals=1, decisions_only=True)
+    grown = replace(run, attack=brief, threats=[threat.replace(eps=e) for e in (*ladder, largest)])
+    found = evaluate([grown], examples, [survivors])
+    left, tried = sum(not o.fooled for o in found if o.setting.eps == largest), len(survivors)
+    warning = (
+        f"Accuracy never reaches zero as the budget grows: {left} of {tried} examples withstand "
+        f"a change that drowns the speech. The attacks fail on this model, {_OVERSTATED}."
+    )
+    detail = f"{left} of {tried} tried are left" if tried else "none survived the audit"
+    return Check(_LARGE_BUDGET, not left, detail, warning)
+
+
+def chance_check(outcomes: Sequence[Outcome], classes: int, binary: bool) -> Check:
+    """Classes count alike, or always giving the commonest would pass."""
+    labels = {each.label for each in outcomes}
+    hits = [[o.clean_answer == label for o in outcomes if o.label == label] for label in labels]
+    accuracy = sum(sum(each) / len(each) for each in hits) / len(hits)
+    found = f"{100 * accuracy:.1f} % by class, where chance is {100 / classes:.1f} %"
+    cause = (
+        "score turned round, or the threshold wrong"
+        if binary
+        else "label order wrong (see --labels)"
+    )
+    warning = (
+        f"Clean accuracy is near chance, or far nearer to it than to 100 % ({found}): is the "
+        f"{cause}? Until that is mended, the results under attack mean little."
+    )
+    passed = accuracy >= (1 - _MIN_SKILL) / classes + _MIN_SKILL
+    return Check("clean beats chance", passed, found, warning)
+
+
+def masking_checks(
+    system: str, white_box: Sequence[Row], transfer: Sequence[Row], huge: Row
+) -> list[Check]:
+    """The three checks of Pal 2021, on a system's rows of accuracy."""
+    same_attack = [
+        (direct, indirect)
+        for direct in white_box
+        for indirect in transfer
+        if indirect["system"] == system
+        and indirect["attack"].startswith(f"{direct['attack']}_from_")
+    ]
+    many = sorted((row for row in white_box if row.get("steps", 0) > 1), key=lambda r: r["value"])
+    left = f"{huge['value']:.1f} % under the attacks up to eps {huge['eps']:g}"
+    verdicts = {
+        "white-box beats transfer": _compare(same_attack),
+        _MANY_STEPS: _compare([(many[0], r) for r in white_box if many and r.get("steps") == 1]),
+        _LARGE_BUDGET: (huge["value"] <= _MAX_ACCURACY_LEFT_PCT, left),
+    }
+    warning = "{} fails the check '{}' ({}): its gradients may be masked, " + _OVERSTATED + "."
+    return [
+        Check(name, passed, detail, warning.format(system, name, detail))
+        for name, (passed, detail) in verdicts.items()
+    ]
+
+
+def _compare(pairs: Sequence[tuple[Row, Row]]) -> tuple[bool | None, str]:
+    """In each pair the first attack should be the stronger; the closest pair decides."""
+    if not pairs:
+        return None, "the attacks to compare were not run"
+    strong, weak = min(pairs, key=lambda pair: pair[1]["value"] - pair[0]["value"])
+    detail = ", ".join(f"{row['value']:.1f} % under {row['attack']}" for row in (strong, weak))
+    return strong["value"] <= weak["value"], detail

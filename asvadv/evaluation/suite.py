@@ -1,0 +1,254 @@
+"""The attack suite, after AutoAttack: each attack takes the examples that have survived so far."""
+
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from asvadv import plugins
+from asvadv.attacks import APGD, FGSM, PGD, Attack, BurstSearch, Goal, GradientAttack
+from asvadv.attacks.loop import NonFiniteGradientWarning
+from asvadv.corpora.sampling import seed_for, spread
+from asvadv.errors import AsvadvError
+from asvadv.evaluation import judging
+from asvadv.evaluation.evasion import (
+    MISSING,
+    NOT_FINITE,
+    ZERO,
+    EvasionLoss,
+    gradient_fault,
+    nearest_classes,
+    two_classes,
+)
+from asvadv.evaluation.examples import ExampleSet
+from asvadv.evaluation.outcomes import CLEAN, WORST_CASE, Outcome
+from asvadv.evaluation.system import System
+from asvadv.evaluation.transforms import listed
+from asvadv.threats import Batch, Example, ThreatModel
+from asvadv.threats.batch import Inputs
+from asvadv.user_code import blamed_on
+
+SUITE, ONE_STEP, BLACK_BOX = "audit", "fgsm", "black_box"
+COUNTS = ("steps", "restarts", "rivals", "queries", "draws")
+PROBED_EXAMPLES = 5
+_TARGETED = "apgd_targeted"
+_DETECTION_PENALTIES = (0.2, 1.0, 0.03)
+_PGD_RELATIVE_STEP = 0.2
+# A batch holds at most so many input values: 8 s of audio on a CPU, and 131 s elsewhere.
+_MAX_VALUES_ON_CPU, _MAX_VALUES = 2**17, 2**21
+
+
+class Traits(NamedTuple):
+    """A typical margin between a system's two highest logits, and whether it is random."""
+
+    classes: int
+    scale: float
+    random: bool
+
+    @classmethod
+    def probe(cls, system: System, examples: ExampleSet, among: Sequence[Example]) -> "Traits":
+        singles = [examples.single(system, each) for each in spread(among, PROBED_EXAMPLES)]
+        torch.manual_seed(examples.seed)
+        margins, variation = [], 0.0
+        for single in singles:
+            draws = torch.cat([judging.respond(system, single).outputs for _ in range(3)])
+            variation = max(variation, float((draws.amax(0) - draws.amin(0)).max()))
+            margins.append(system.logits(draws)[0].topk(2).values.diff().abs())
+        scale = float(torch.cat(margins).median()) or 1.0
+        return cls(system.logits(draws).shape[1], scale, variation > judging.TOLERANCE * scale)
+
+
+class _Worst:
+    """An example, and the worst that has been done to it so far."""
+
+    def __init__(self, system: System, single: Batch) -> None:
+        self.system, self.single, self.key = system, single, single.examples[0].key
+        response = judging.verdict(system, single)
+        [self.clean] = judging.judge(system, single, response)
+        self.outcome, self.sent, self.clean_outputs = self.clean, single.inputs, response.outputs
+        self._loss = self._margin(response.outputs)
+        self.fault: str | None = None
+        self.classes: list[int] = []
+
+    def suits(self, attack: Attack) -> bool:
+        """An attack that needs gradients has no use without them; a random start may find some."""
+        if not isinstance(attack, GradientAttack) or isinstance(attack, BurstSearch):
+            return True
+        return self.fault != MISSING and (self.fault != ZERO or attack.random_start)
+
+    def offer(self, sent: Inputs, attack: str) -> None:
+        """Judge a candidate alone, as a file of it would be judged, and keep it if it is worse."""
+        attacked, before = self.single.with_inputs(sent), self.outcome
+        response = judging.verdict(self.system, attacked, check=False)
+        [found] = judging.judge(self.system, attacked, response, [self.clean])
+        loss, is_plain = self._margin(response.outputs), not self.system.stages
+        usable = found.fooled or (is_plain and bool(response.outputs.isfinite().all()))
+        if usable and (found.fooled, loss) > (before.fooled, self._loss):
+            fell_to = attack if found.fooled and not before.fooled else before.fell_to
+            self.outcome, self.sent, self._loss = (
+                found._replace(fell_to=fell_to),
+                attacked.inputs,
+                loss,
+            )
+
+    def result(self, threat: ThreatModel, steps: int) -> tuple[Outcome, Inputs]:
+        sent = {name: self.sent[name] for name in threat.modalities}
+        [outcome] = judging.with_sizes([self.outcome], self.single.inputs, sent)
+        setting = judging.setting_of(self.system, threat, SUITE)._replace(steps=steps)
+        correct = self.clean.correct and not outcome.fooled
+        return outcome._replace(setting=setting, correct=correct, gradient_fault=self.fault), sent
+
+    def _margin(self, outputs: Tensor) -> float:
+        return float(EvasionLoss(self.system)(outputs, Goal(self.single.labels)))
+
+
+@dataclass(frozen=True)
+class Suite:
+    """How hard to try: the steps of each gradient attack, and the black box's queries.
+
+    ``rivals`` counts the target classes, and ``draws`` the EOT samples for a random system. The
+    ``extra`` attacks come last. Where an EER is wanted, attacks push on past the threshold, unless
+    ``decisions_only`` is set.
+    """
+
+    steps: int = 100
+    restarts: int = 1
+    rivals: int = 3
+    queries: int = 1000
+    draws: int = 8
+    extra: Mapping[str, Attack] = field(default_factory=dict)
+    decisions_only: bool = False
+
+    def __post_init__(self) -> None:
+        for name in COUNTS:
+            count, lowest = getattr(self, name), int(name in ("steps", "draws"))
+            if not isinstance(count, int) or count < lowest:
+                raise AsvadvError(f"{name} must be a whole number of {lowest} or more, not {count}")
+        for name in self.extra:
+            if name in (CLEAN, WORST_CASE, "pgd", ONE_STEP, BLACK_BOX) or name.startswith("apgd_"):
+                raise AsvadvError(f"the suite has its own '{name}': give your attack another name")
+
+    def plain(self) -> GradientAttack:
+        """One attack that stands for the suite, where a threat model is fitted."""
+        return APGD(0, self.steps)
+
+    def names(self, system: System, traits: Traits) -> list[str]:
+        """The attacks, in the order in which they run."""
+        return list(dict.fromkeys(name for name, _ in self._attacks(system, traits)))
+
+    def run(
+        self,
+        system: System,
+        examples: ExampleSet,
+        chosen: Sequence[Example],
+        threats: Sequence[ThreatModel],
+        traits: Traits | None = None,
+    ) -> Iterator[tuple[Outcome, Inputs]]:
+        """Each example's worst outcome and inputs at each budget, from the smallest up."""
+        for singles in alike(examples.single(system, each) for each in chosen):
+            traits = traits or Traits.probe(system, examples, chosen)
+            batch = [_Worst(system, single) for single in singles]
+            alone = torch.cat([each.clean_outputs for each in batch])
+            joined = Batch.join(singles)
+            together = len(batch) == 1 or judging.batch_outputs(system, joined, alone) is not None
+            for threat in sorted(threats, key=lambda threat: threat.eps):
+                for part in [batch] if together else [[each] for each in batch]:
+                    with blamed_on(f"the model fails on '{part[0].key}'"):
+                        self._attack(system, traits, part, threat)
+                yield from (each.result(threat, self.steps) for each in batch)
+
+    def _attack(
+        self, system: System, traits: Traits, batch: Sequence[_Worst], threat: ThreatModel
+    ) -> None:
+        """Where scores matter, the first attack also takes the examples that have fallen."""
+        unscored = {each.key for each in batch if self._scores_matter(system)}
+        for each in batch:
+            each.fault, each.classes = each.fault or gradient_fault(system, each.single, threat), []
+        for number, (name, attack) in enumerate(self._attacks(system, traits)):
+            able = [each for each in batch if each.suits(attack)]
+            chosen = [each for each in able if not each.outcome.fooled or each.key in unscored]
+            unscored -= {each.key for each in chosen if each.fault != ZERO}
+            if not chosen:
+                continue
+            joined = Batch.join([each.single for each in chosen])
+            # The recipes' own PGD starts from the plain seed, so this one repeats it.
+            seed = joined.seed or 0
+            joined = replace(joined, seed=seed if name == "pgd" else seed_for(seed, str(number)))
+            seen: Any = system.for_attack(joined) if name in self.extra else (system, joined)
+            if name == _TARGETED:
+                for each in chosen:
+                    each.classes = each.classes or nearest_classes(system, each.single, threat)
+                seen = two_classes(system, joined, [each.classes.pop(0) for each in chosen])
+            torch.manual_seed((joined.seeds or [0])[0])
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.filterwarnings("always", "the gradient", RuntimeWarning)
+                sent = threat.perturb(seen[0], attack, seen[1])
+            for row, each in enumerate(chosen):
+                each.offer({key: values[row, None].clone() for key, values in sent.items()}, name)
+                if any(warning.category is NonFiniteGradientWarning for warning in caught):
+                    each.fault = each.fault or NOT_FINITE
+
+    def _scores_matter(self, system: System) -> bool:
+        return system.binary and not system.stages and not self.decisions_only
+
+    def _attacks(self, system: System, traits: Traits) -> Iterator[tuple[str, Attack]]:
+        """In order; the threat model gives each its budget."""
+        draws = self.draws if traits.random else 1
+
+        def options(**loss: Any) -> dict[str, Any]:
+            objective, stop = (
+                EvasionLoss(system, traits.scale, **loss),
+                not self._scores_matter(system),
+            )
+            return {"objective": objective, "draws": draws, "stop_when_fooled": stop}
+
+        joint, entropy = options(penalty=_DETECTION_PENALTIES[0]), options(cross_entropy=True)
+        if traits.classes > 2:  # with two, cross-entropy has the margin's direction
+            yield "apgd_ce", APGD(0, self.steps, **entropy)
+        yield "apgd_margin", APGD(0, self.steps, **options())
+        for penalty in _DETECTION_PENALTIES if system.stages else ():
+            yield "apgd_joint", APGD(0, self.steps, **options(penalty=penalty))
+        for _ in range(min(self.rivals, traits.classes - 1) if traits.classes > 2 else 0):
+            yield _TARGETED, APGD(0, self.steps, **joint)
+        for _ in range(self.restarts):
+            yield "apgd_restart", APGD(0, self.steps, random_start=True, **joint)
+        step = max(_PGD_RELATIVE_STEP, min(1.0, 2.5 / self.steps))
+        yield "pgd", PGD(0, self.steps, relative_step=step, **(joint if system.stages else entropy))
+        yield ONE_STEP, FGSM(0, **entropy)
+        if self.queries >= draws:
+            yield BLACK_BOX, BurstSearch(0, self.queries // draws, **joint)
+        yield from self.extra.items()
+
+
+def named_attacks(given: Any) -> dict[str, Attack]:
+    """By name, from a mapping or a list. Each is an attack, or text for ``plugins.build``."""
+    is_named, found = isinstance(given, Mapping), {}
+    for key, each in given.items() if is_named else enumerate(listed(given)):
+        name, attack = plugins.build("attacks", each)
+        name = key if is_named else name if isinstance(each, str) else name.lower()
+        if not isinstance(attack, Attack) or isinstance(attack, type) or name in found:
+            raise AsvadvError(
+                f"'{name}' must be one attack: an object, such as PGD(0), that can be called with "
+                "(model, inputs, labels) and has a method replace(eps=, norm=, bounds=)"
+            )
+        found[name] = attack
+    return found
+
+
+def alike(singles: Iterable[Batch]) -> Iterator[list[Batch]]:
+    """Neighbours of one shape go together, so that nothing is ever padded."""
+    batch: list[Batch] = []
+    for single in singles:
+        values = list(single.inputs.values())
+        limit = _MAX_VALUES_ON_CPU if values[0].device.type == "cpu" else _MAX_VALUES
+        is_full = (len(batch) + 1) * max(each.numel() for each in values) > limit
+        shapes = [each.shape for each in batch[0].inputs.values()] if batch else []
+        if batch and (is_full or shapes != [each.shape for each in values]):
+            yield batch
+            batch = []
+        batch.append(single)
+    if batch:
+        yield batch

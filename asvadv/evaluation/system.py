@@ -1,0 +1,167 @@
+"""The system under attack: a model with its channel, defence, detector and thresholds."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from asvadv.attacks.victim import as_logits, length_argument
+from asvadv.data import FRAME_RATE
+from asvadv.defenses import Cascade
+from asvadv.defenses.detector import l1_distance
+from asvadv.errors import AsvadvError
+from asvadv.evaluation.outcomes import NO_DEFENSE
+from asvadv.models.clips import BOUNDS, frame_rate_of
+from asvadv.threats.batch import ENROLMENT, Batch, Inputs
+
+_TINY = 1e-30
+_Transform = Callable[[Tensor], Tensor] | None
+
+
+class Response(NamedTuple):
+    """``outputs`` as ``System`` describes them; and what its detector saw, if it has one."""
+
+    outputs: Tensor
+    distance: Tensor | None = None
+    transformed_logits: Tensor | None = None
+
+
+class System(nn.Module):
+    """Maps inputs by name to ``(batch, classes + stages)``: logits, then a margin for each stage.
+
+    A decision stage, such as a detector, refuses an input whose margin is below 0. In a ``binary``
+    task class 1 is acceptance, and ``threshold`` is taken off its logit. With an enrolment among
+    the inputs the model gives embeddings, and the score is their cosine.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        name: str = "model",
+        *,
+        binary: bool = False,
+        threshold: float = 0.0,
+        channel: _Transform = None,
+        defense: _Transform = None,
+        detector: _Transform = None,
+        max_distance: float = math.inf,
+        defense_name: str = NO_DEFENSE,
+    ) -> None:
+        super().__init__()
+        self.model, self.defense, self.detector, self.channel = model, defense, detector, channel
+        self.name, self.defense_name = name, defense_name
+        self.binary, self.threshold, self.max_distance = binary, threshold, max_distance
+        self.stages = int(detector is not None)
+        self.frame_rate = frame_rate_of(model)
+        self.gives_probabilities = False
+        self._length_argument = length_argument(model)
+
+    @property
+    def takes_lengths(self) -> bool:
+        return self._length_argument is not None
+
+    def forward(self, inputs: Inputs, lengths: Tensor | None = None) -> Tensor:
+        return self.respond(inputs, lengths).outputs
+
+    def respond(self, inputs: Inputs, lengths: Tensor | None = None) -> Response:
+        inputs = self.received(inputs)
+        logits = self._logits(inputs, lengths)
+        if self.detector is None:
+            return Response(logits)
+        after = self._logits({**inputs, "audio": self.detector(inputs["audio"].clone())}, lengths)
+        if ENROLMENT in inputs:
+            distance = l1_distance(logits, after)
+        else:
+            precise = torch.float32 if logits.device.type == "mps" else torch.float64
+            distance = l1_distance(logits.to(precise).softmax(1), after.to(precise).softmax(1))
+        margin = _margin(distance, self.max_distance)[:, None].to(logits.dtype)
+        return Response(torch.cat([logits, margin], 1), distance, after)
+
+    def received(self, inputs: Inputs) -> Inputs:
+        """The inputs after the channel."""
+        if self.channel is None:
+            return inputs
+        return {**inputs, "audio": self.channel(inputs["audio"].clone())}
+
+    def raw(self, inputs: Inputs, lengths: Tensor | None = None) -> Any:
+        """The model's own outputs, behind the defence. It may change its copy of the audio."""
+        wavs = inputs["audio"].clone()
+        wavs = wavs if self.defense is None else self.defense(wavs)
+        lengths = wavs.new_ones(len(wavs)) if lengths is None else lengths
+        given = {"audio": wavs, "video": inputs["video"]} if self.frame_rate else wavs
+        options = {self._length_argument: lengths} if self._length_argument else {}
+        outputs = self.model(given, **options)
+        # SpeechBrain's encode_batch answers on the model's device, wherever the input is.
+        return outputs.to(wavs.device) if isinstance(outputs, Tensor) else outputs
+
+    def embed(self, inputs: Inputs, lengths: Tensor | None = None) -> Tensor:
+        """``(batch, dims)``, of norm 1."""
+        found, rows = self.raw(inputs, lengths), len(inputs["audio"])
+        shape = tuple(found.shape) if isinstance(found, Tensor) else ()
+        if shape[:1] != (rows,) or sum(size > 1 for size in shape[1:]) != 1:
+            raise AsvadvError(
+                f"a verifier's model must return (batch, dims) embeddings, but for a batch of "
+                f"{rows} it gave {shape or type(found).__name__}"
+            )
+        return F.normalize(found.flatten(1), dim=1)
+
+    def logits(self, outputs: Tensor) -> Tensor:
+        return outputs[:, : outputs.shape[1] - self.stages]
+
+    def margins(self, outputs: Tensor) -> Tensor:
+        return outputs[:, outputs.shape[1] - self.stages :]
+
+    def passes(self, outputs: Tensor) -> Tensor:
+        return (self.margins(outputs) >= 0).all(1)
+
+    def for_attack(self, batch: Batch) -> tuple[Callable[..., Tensor], Batch]:
+        """A model and its batch for an attack that knows logits, and nothing of decision stages."""
+        if not self.stages:
+            return self, batch
+        return self._capped_logits, batch.with_inputs({"label": batch.labels})
+
+    def _capped_logits(self, inputs: Inputs, lengths: Tensor | None = None) -> Tensor:
+        """A wrong class leads only where no stage refuses, which makes any attack adaptive."""
+        outputs = self(inputs, lengths)
+        logits, label = self.logits(outputs), inputs["label"][:, None]
+        own = logits.gather(1, label)
+        capped = logits.minimum(own + self.margins(outputs).amin(1, keepdim=True))
+        return capped.scatter(1, label, own)
+
+    def _logits(self, inputs: Inputs, lengths: Tensor | None) -> Tensor:
+        if ENROLMENT in inputs:
+            cosines = (self.embed(inputs, lengths) * F.normalize(inputs[ENROLMENT], dim=1)).sum(1)
+            return as_logits(cosines - self.threshold, len(cosines))
+        logits = as_logits(self.raw(inputs, lengths), len(inputs["audio"]))
+        if self.gives_probabilities:
+            logits = logits.clamp_min(_TINY).log()
+        return logits - logits.new_tensor([0, self.threshold]) if self.threshold else logits
+
+
+class CascadeSystem(System):
+    """A cascade's verifier, with its detector and its countermeasure as two decision stages."""
+
+    def __init__(self, cascade: Cascade, name: str, fpr: float | None = None, **more: Any) -> None:
+        super().__init__(None, name, binary=True, **more)
+        self.cascade, self.stages = cascade, 2
+        self.frame_rate = FRAME_RATE if cascade.takes_video else None
+        self.max_distance, self._min_log_odds, self.threshold = cascade.thresholds.at(fpr)
+
+    def embed(self, inputs: Inputs, lengths: Tensor | None = None) -> Tensor:
+        return self.cascade.enrol(inputs)
+
+    def respond(self, inputs: Inputs, lengths: Tensor | None = None) -> Response:
+        inputs, rows = self.received(inputs), len(inputs[ENROLMENT])
+        clip = {k: v.expand(rows, *v.shape[1:]) for k, v in inputs.items() if k in BOUNDS}
+        distance, odds, cosine = self.cascade(clip, inputs[ENROLMENT]).unbind(1)
+        # The countermeasure refuses a score that equals its threshold.
+        margins = _margin(distance, self.max_distance), odds - self._min_log_odds - _TINY
+        return Response(torch.stack([0 * cosine, cosine - self.threshold, *margins], 1).float())
+
+
+def _margin(distance: Tensor, limit: float) -> Tensor:
+    """In logs: distances between confident posteriors span many orders of magnitude."""
+    return torch.full_like(distance, limit + _TINY).log() - (distance + _TINY).log()

@@ -1,0 +1,5 @@
+"""Loaders: from what ``--model`` says to a model, with its classes and its threshold."""
+
+from asvadv.loaders.base import LoadedModel
+
+__all__ = ["LoadedModel"]

@@ -1,0 +1,1 @@
+"""The steps that score and attack trained systems."""

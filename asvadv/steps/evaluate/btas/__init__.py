@@ -1,0 +1,1 @@
+"""The steps that evaluate audio-visual countermeasures, alone and in a cascade."""

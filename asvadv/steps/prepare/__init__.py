@@ -1,0 +1,1 @@
+"""The steps that make data dirs of a corpus, and store features."""

@@ -1,0 +1,120 @@
+"""Training a countermeasure, on stored features or on waveforms."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from speechbrain.utils.epoch_loop import EpochCounter, EpochCounterWithStopper
+from torch import nn
+
+from asvadv.attacks import GradientAttack
+from asvadv.data.balanced import Balanced, BalancedFeatures
+from asvadv.data.excerpts import BalancedExcerpts, Clips
+from asvadv.data.labels import CM_CLASSES
+from asvadv.errors import AsvadvError
+from asvadv.experiment.job import Job
+from asvadv.loaders.experiment import find_weights
+from asvadv.models.weights import load_weights
+from asvadv.steps.evaluate.running import own_eps
+from asvadv.steps.prepare.features import open_store
+from asvadv.steps.preparing import prepared
+from asvadv.steps.train.fitting import adversarial_settings, check_schedule, fit
+
+__all__ = ["train_countermeasure"]
+
+
+def train_countermeasure(
+    job: Job,
+    model: Callable[..., nn.Module],
+    start_from: str | None,
+    optimizer: Callable[..., torch.optim.Optimizer],
+    lr_scheduler: Callable[..., torch.optim.lr_scheduler.LRScheduler],
+    epochs: int,
+    examples_per_epoch: int | None,
+    crop_frames: int | None,
+    batch_size: int,
+    precision: str,
+    max_grad_norm: float,
+    seed: int,
+    adversary: GradientAttack | None = None,
+    clean_weight: float = 0.0,
+    ramp_epochs: int = 0,
+    patience: int | None = None,
+    tolerance: float = 0.0,
+    grad_accumulation_factor: int = 1,
+    training_loss: Any = None,
+    waveform_seconds: float | None = None,
+) -> None:
+    """Train ``model(n_classes=2)`` on balanced batches, from ``start_from``'s weights if named.
+
+    With ``waveform_seconds`` the model takes excerpts of the audio, and not the stored features.
+
+    Over the first ``ramp_epochs`` the adversary's budget grows to its full size. After
+    them, training has converged, and stops, once ``patience`` epochs in a row have not
+    lowered the best training loss by the share ``tolerance``.
+    """
+    check_schedule(epochs, batch_size, seed, grad_accumulation_factor)
+    if not 0 <= ramp_epochs < epochs:
+        raise AsvadvError(f"ramp_epochs ({ramp_epochs}) must be 0 or more, and below {epochs}")
+    data = prepared(job, "train")
+    examples: Balanced
+    if waveform_seconds is None:
+        features = open_store(job.input("features"), "train")
+        examples = BalancedFeatures(data, features, examples_per_epoch, crop_frames, seed)
+    elif waveform_seconds > 0:
+        examples = BalancedExcerpts(Clips(data), waveform_seconds, examples_per_epoch, seed)
+    else:
+        raise AsvadvError(f"waveform_seconds must be above 0, not {waveform_seconds}")
+    torch.manual_seed(seed)
+    network = model(n_classes=len(CM_CLASSES))
+    if start_from:
+        load_weights(network, find_weights(job.input(f"train/{start_from}")))
+    counter = _counter(epochs, ramp_epochs, patience, tolerance)
+
+    def start_epoch(epoch: int) -> dict[str, GradientAttack | None]:
+        examples.set_epoch(epoch)
+        return {"adversary": adversary and _weakened(adversary, epoch / (ramp_epochs + 1))}
+
+    hparams = {
+        "attack_input": "audio" if waveform_seconds else "feats",
+        **adversarial_settings(
+            adversary, training_loss, "label", epochs, clean_weight=clean_weight
+        ),
+        "lr_scheduler": lr_scheduler,
+        "start_epoch": start_epoch,
+        "seed": seed,
+    }
+    fit(
+        job,
+        network,
+        examples,
+        counter,
+        optimizer,
+        hparams,
+        batch_size=batch_size,
+        precision=precision,
+        max_grad_norm=max_grad_norm,
+        grad_accumulation_factor=grad_accumulation_factor,
+    )
+    if counter.current < epochs:
+        job.say(f"converged after {counter.current} of {epochs} epochs")
+
+
+def _counter(epochs: int, ramp_epochs: int, patience: int | None, tolerance: float) -> EpochCounter:
+    if patience is None:
+        return EpochCounter(epochs)
+    if patience < 1 or not 0 <= tolerance < 1:
+        raise AsvadvError("patience must be 1 or more, and tolerance from 0 to below 1")
+    counter = EpochCounterWithStopper(epochs, patience, ramp_epochs, "min")
+    counter.min_delta = tolerance
+    return counter
+
+
+def _weakened(attack: GradientAttack, share: float) -> GradientAttack:
+    if share >= 1:
+        return attack
+    step = attack.step_size
+    return attack.replace(
+        eps=share * own_eps(attack),
+        step_size=share * step if isinstance(step, int | float) else step,
+    )

@@ -1,0 +1,102 @@
+"""Training a speaker encoder."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from speechbrain.utils.epoch_loop import EpochCounter
+from torch import nn
+
+from asvadv.attacks import GradientAttack
+from asvadv.data.excerpts import Clips, SpeakerExcerpts
+from asvadv.data.speed_crops import SpeedCrops
+from asvadv.errors import AsvadvError
+from asvadv.experiment.job import Job
+from asvadv.files import write_text
+from asvadv.loaders.experiment import seeded_encoder
+from asvadv.models.audio_visual import AudioVisualEncoder, ViewClassifier
+from asvadv.models.verifier import CosineClassifier
+from asvadv.steps.preparing import prepared
+from asvadv.steps.runtime import watch_named_files
+from asvadv.steps.train.fitting import (
+    adversarial_settings,
+    check_schedule,
+    fit,
+)
+
+__all__ = ["train_encoder"]
+
+
+def train_encoder(
+    job: Job,
+    encoder: Callable[[], nn.Module],
+    loss: nn.Module,
+    optimizer: Callable[..., torch.optim.Optimizer],
+    lr_scheduler: Callable[..., torch.optim.lr_scheduler.LRScheduler],
+    epochs: int,
+    crops_per_epoch: int | None,
+    crop_seconds: float,
+    speeds: Sequence[float],
+    batch_size: int,
+    precision: str,
+    max_grad_norm: float,
+    seed: int,
+    grad_accumulation_factor: int = 1,
+    adversary: GradientAttack | None = None,
+    training_loss: Any = None,
+    clean_weight: float = 1.0,
+    clean_epochs: int = 0,
+) -> None:
+    """Train ``encoder()`` to tell the training speakers apart, by ``loss`` on their cosines.
+
+    With no ``epochs`` the encoder is taken as it comes, which suits a pretrained one.
+    """
+    if isinstance(encoder, nn.Module):
+        raise AsvadvError("the encoder is made anew by each stage: use !name: and not !new:")
+    watch_named_files(job, "encoder")
+    network = seeded_encoder(job.folder)
+    if epochs == 0:
+        # There is no checkpoint, so this is how later jobs notice other weights.
+        write_text(job.folder / "sources.txt", "\n".join(job.record.watched.values()))
+        job.say("no epochs: the encoder is used as it comes")
+        return
+    check_schedule(epochs, batch_size, seed, grad_accumulation_factor)
+    schedule = {"clean_weight": clean_weight, "clean_epochs": clean_epochs}
+    adversarial = adversarial_settings(
+        adversary, training_loss, "spk_id_encoded", epochs, **schedule
+    )
+    crops: SpeedCrops | SpeakerExcerpts
+    if isinstance(network, AudioVisualEncoder):
+        if list(speeds) != [1.0]:
+            raise AsvadvError("an encoder that takes video is trained at speeds [1.0] alone")
+        if reason := job.why_unusable("faces"):
+            raise AsvadvError(f"{job.system} takes video, and {reason}: name it in --av-systems")
+        clips = Clips.read(job.input("faces"), "train")
+        crops = SpeakerExcerpts(clips, crop_seconds, network.frame_rate, crops_per_epoch, seed)
+        classifier: nn.Module = ViewClassifier(network, crops.n_classes)
+    else:
+        data = prepared(job, "train")
+        if len(data.speakers) < 2:
+            raise AsvadvError("training needs two speakers or more")
+        crops = SpeedCrops(data, crop_seconds, speeds, crops_per_epoch, seed)
+        classifier = CosineClassifier(network, crops.n_classes)
+    hparams = {
+        "attack_input": "sig" if isinstance(crops, SpeedCrops) else ["audio", "video"],
+        **adversarial,
+        "loss": loss,
+        "lr_scheduler": lr_scheduler,
+        "start_epoch": crops.set_epoch,
+        "seed": seed,
+    }
+    fit(
+        job,
+        classifier,
+        crops,
+        EpochCounter(epochs),
+        optimizer,
+        hparams,
+        batch_size=batch_size,
+        precision=precision,
+        max_grad_norm=max_grad_norm,
+        grad_accumulation_factor=grad_accumulation_factor,
+    )

@@ -1,0 +1,146 @@
+"""The recogniser of the transcript check: training a compact one, and loading one."""
+
+import io
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import sentencepiece
+import torch
+from speechbrain.utils.epoch_loop import EpochCounter
+from torch import nn
+
+from asvadv.brains.recognizer import CTCBrain
+from asvadv.corpora import librispeech
+from asvadv.corpora.sampling import spread
+from asvadv.data import DataDir
+from asvadv.errors import AsvadvError, cause_of
+from asvadv.experiment.job import Job, job_settings
+from asvadv.files import replacing
+from asvadv.loaders.experiment import find_weights
+from asvadv.models.recognizers import BLANK, CTCRecognizer
+from asvadv.models.weights import load_weights
+from asvadv.steps.preparing import with_durations
+from asvadv.steps.train.fitting import check_schedule, fit
+
+__all__ = ["train_recognizer"]
+
+_TOKENIZER_FILE = "tokenizer.model"
+
+
+def train_recognizer(
+    job: Job,
+    root: str | None,
+    network: Callable[..., nn.Module],
+    n_tokens: int,
+    max_utterances: int | None,
+    max_seconds: float,
+    optimizer: Callable[..., torch.optim.Optimizer],
+    lr_scheduler: Callable[..., torch.optim.lr_scheduler.LRScheduler],
+    epochs: int,
+    batch_size: int,
+    max_grad_norm: float,
+    seed: int,
+    grad_accumulation_factor: int = 1,
+) -> None:
+    """Train SentencePiece and ``network(n_tokens=...)`` on the LibriSpeech under ``root``.
+
+    With no ``root`` it takes the synthetic corpus's transcribed voices, if that is in use.
+    """
+    check_schedule(epochs, batch_size, seed, grad_accumulation_factor)
+    if root:
+        folder = Path(root).absolute()
+        job.watch(folder)
+    elif job.data_root():
+        job.say("left out: librispeech_root is not set")
+        return
+    else:
+        folder = job.input("corpus") / "LibriSpeech"
+    found = librispeech.find_utterances(folder)
+    texts = librispeech.read_transcripts(found)
+    [checked] = with_durations(
+        job, [spread([u for u in found if u.id in texts], max_utterances)], 0
+    )
+    data = DataDir(u for u in checked if (u.duration or 0) <= max_seconds)
+    in_step = batch_size * grad_accumulation_factor
+    if len(data) < in_step:
+        raise AsvadvError(
+            f"{folder}: has {len(data)} transcribed utterances of {max_seconds:g} s or less, "
+            f"and a step takes {in_step}"
+        )
+    tokenizer = _train_tokenizer([texts[u.id] for u in data], n_tokens)
+    with replacing(job.folder / _TOKENIZER_FILE) as temporary:
+        temporary.write_bytes(tokenizer.serialized_model_proto())
+    examples = _Transcribed(data, {u.id: tokenizer.encode(texts[u.id]) for u in data}, in_step)
+    torch.manual_seed(seed)
+    fit(
+        job,
+        network(n_tokens=tokenizer.vocab_size()),
+        examples,
+        EpochCounter(epochs),
+        optimizer,
+        {"lr_scheduler": lr_scheduler, "start_epoch": examples.set_epoch, "seed": seed},
+        batch_size=batch_size,
+        precision="fp32",
+        max_grad_norm=max_grad_norm,
+        grad_accumulation_factor=grad_accumulation_factor,
+        brain_class=CTCBrain,
+    )
+
+
+def load_recognizer(folder: Path, device: str = "cpu") -> CTCRecognizer | None:
+    """What ``train_recognizer`` left in a folder, if it trained. Its ``hparams.yaml`` is code."""
+    if not (folder / _TOKENIZER_FILE).exists():
+        return None
+    tokenizer = sentencepiece.SentencePieceProcessor(
+        model_proto=(folder / _TOKENIZER_FILE).read_bytes()
+    )
+    network = job_settings(folder).part("network").build()(n_tokens=tokenizer.vocab_size())
+    load_weights(network, find_weights(folder))
+    return CTCRecognizer(network, tokenizer).to(device).eval()
+
+
+def _train_tokenizer(texts: Sequence[str], n_tokens: int) -> sentencepiece.SentencePieceProcessor:
+    model = io.BytesIO()
+    try:
+        sentencepiece.SentencePieceTrainer.train(
+            sentence_iterator=iter(texts),
+            model_writer=model,
+            vocab_size=n_tokens,
+            hard_vocab_limit=False,
+            character_coverage=1.0,
+            pad_id=BLANK,
+            unk_id=1,
+            bos_id=-1,
+            eos_id=-1,
+            num_threads=1,
+            minloglevel=2,
+        )
+    except (RuntimeError, ValueError) as error:
+        raise AsvadvError(f"n_tokens {n_tokens} does not suit: {cause_of(error)}") from error
+    return sentencepiece.SentencePieceProcessor(model_proto=model.getvalue())
+
+
+class _Transcribed(torch.utils.data.Dataset):
+    """Whole utterances, in shuffled batches of like length."""
+
+    def __init__(self, data: DataDir, tokens: dict[str, list[int]], batch_size: int) -> None:
+        self._data = data
+        self._tokens = tokens
+        self._batch_size = batch_size
+        self.set_epoch(0)
+
+    def set_epoch(self, epoch: int) -> None:
+        random = np.random.default_rng(epoch)
+        roughly = {u.id: self._data.seconds(u.id) * random.uniform(0.9, 1.1) for u in self._data}
+        ordered = sorted(roughly, key=roughly.__getitem__)[len(roughly) % self._batch_size :]
+        self._order = random.permutation(np.reshape(ordered, (-1, self._batch_size))).ravel()
+
+    def __len__(self) -> int:
+        return len(self._order)
+
+    def __getitem__(self, index: int) -> dict[str, Any]:
+        key = str(self._order[index])
+        sound = torch.from_numpy(self._data.load_audio(key))
+        return {"id": key, "sig": sound, "tokens": torch.tensor(self._tokens[key])}

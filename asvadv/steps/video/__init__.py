@@ -1,0 +1,1 @@
+"""The steps that find utterances in videos, and crop faces and mouths."""

@@ -1,0 +1,81 @@
+"""Mouth crops for BTAS: the genuine utterances' own, and which of them each spoof takes."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from pathlib import Path
+
+from asvadv.corpora.avspoof import PARTS, source_of
+from asvadv.corpora.sampling import seed_for
+from asvadv.data import FRAME_RATE, SAMPLE_RATE, DataDir, Utterance
+from asvadv.data.labels import BONAFIDE
+from asvadv.data.video import frames_in
+from asvadv.errors import AsvadvError
+from asvadv.experiment.job import Job
+from asvadv.report.results import Results
+from asvadv.steps.prepare.btas import GENUINE, utterance_table
+from asvadv.steps.preparing import prepared
+from asvadv.steps.video.aligning import ALIGNED
+from asvadv.steps.video.cropping import Shot, list_left_out, store_crops
+
+__all__ = ["crop_mouths"]
+
+
+def crop_mouths(job: Job, size: int, seed: int) -> None:
+    """Write the store, and the data dirs of the utterances that have video.
+
+    A spoof takes its source's video. With no source, or one that has no video, it takes that of
+    another utterance of the speaker whom it claims to be.
+    """
+    aligned = DataDir.read(job.input("transcripts") / ALIGNED)
+    problems: list[str] = []
+    store = store_crops(job, _shots(aligned), "mouth", size, problems)
+    stems = utterance_table(job, GENUINE, "utt2stem")
+    by_stem, by_speaker = {stems[key]: key for key in store.spans}, defaultdict(list)
+    for key in sorted(store.spans):
+        by_speaker[aligned[key].speaker].append(key)
+    counts: Counter[str] = Counter()
+    for part in PARTS:
+        data, stems = prepared(job, part), utterance_table(job, part, "utt2stem")
+        speakers = set(data.speakers)
+        for spoof in (u for u in data if u.label != BONAFIDE):
+            if source := by_stem.get(source_of(stems[spoof.id]) or ""):
+                counts["source"] += 1
+                counts["foreign"] += aligned[source].speaker not in speakers
+            elif own := by_speaker.get(spoof.speaker):
+                counts["stand-in"] += 1
+                source = own[seed_for(seed, spoof.id) % len(own)]
+            else:
+                problems.append(f"{spoof.id} is of a speaker who has no video")
+                continue
+            store.spans[spoof.id] = store.spans[source]
+        kept = DataDir(u for u in data if u.id in store.spans)
+        if len({u.label for u in kept}) < 2:
+            raise AsvadvError(f"no genuine utterance or no spoof of {part} has video")
+        kept.write(job.folder / part)
+    store.write()
+    job.say(
+        f"{counts['source']} spoofs take their source's video, and {counts['stand-in']} another "
+        "of their speaker's"
+    )
+    warnings = list_left_out(job, problems)
+    if counts["foreign"]:
+        warnings.append(
+            f"{counts['foreign']} conversions show their source speaker, who belongs to another "
+            "set: a model can tell those by the face."
+        )
+    Results(warnings=warnings).write(job.folder)
+
+
+def _shots(aligned: Iterable[Utterance]) -> list[Shot]:
+    """Several microphones record one sentence: spans that overlap share a file."""
+    shots: list[Shot] = []
+    for utterance in sorted(aligned, key=lambda u: (u.audio, u.start)):
+        video, first = Path(utterance.audio), round(utterance.start * FRAME_RATE)
+        count = frames_in(round((utterance.duration or 0) * SAMPLE_RATE))
+        if not shots or shots[-1].video != video or first >= shots[-1].first + shots[-1].count:
+            shots.append(Shot(f"{utterance.speaker}/{len(shots)}", video, first, count, {}))
+        shot = shots[-1]
+        offset = first - shot.first
+        members = {**shot.utterances, utterance.id: (offset, count)}
+        shots[-1] = shot._replace(count=max(shot.count, offset + count), utterances=members)
+    return shots

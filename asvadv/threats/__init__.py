@@ -1,0 +1,6 @@
+"""Threat models: what an attacker may change, and by how much."""
+
+from asvadv.threats.base import ThreatModel
+from asvadv.threats.batch import Batch, Example
+
+__all__ = ["Batch", "Example", "ThreatModel"]

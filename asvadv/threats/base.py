@@ -1,0 +1,156 @@
+"""The default threat model: an additive change within a norm ball."""
+
+import copy
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from asvadv import plugins
+from asvadv.attacks import Attack, GradientAttack
+from asvadv.attacks.budget import Budget
+from asvadv.errors import AsvadvError
+from asvadv.threats.batch import Batch, Inputs
+
+Model = Callable[..., Tensor]
+
+
+class ThreatModel:
+    """The attacker adds a change of at most ``eps`` to each of the ``modalities``.
+
+    For another threat model, override ``apply``; or ``perturb``, with ``fit`` if one perturbation
+    serves all examples. The evaluation sets the budget on a copy of the object.
+
+    Attributes
+    ----------
+    eps : float, or one for each example
+        In the input's units, where audio has full scale 1. If ``snr_db`` is set, it is the
+        change's L2 norm as a share of the input's.
+    norm, bounds
+        As an attack takes them. None leaves the attack's own.
+    name : str
+        The ``condition`` of the rows.
+
+    Example
+    -------
+    >>> from asvadv.attacks import FGSM
+    >>> from asvadv.threats import Batch, Example
+    >>> class SilenceOnly(ThreatModel):
+    ...     def apply(self, clean, change):
+    ...         return clean + change * (clean == 0)
+    >>> batch = Batch([Example("a", "a", 0)], {"audio": torch.tensor([[0.0, 0.5]])})
+    >>> SilenceOnly().replace(eps=0.25).perturb(lambda x: x["audio"].sum(1), FGSM(0), batch)
+    {'audio': tensor([[0.2500, 0.5000]])}
+    """
+
+    name = ""
+    eps: Any = 0.0
+    snr_db: float | None = None
+    norm: str | None = None
+    bounds: Mapping[str, Sequence[float]] | None = None
+    modalities: Sequence[str] = ("audio",)
+
+    def replace(self, **settings: Any) -> "ThreatModel":
+        changed = copy.copy(self)
+        vars(changed).update(settings)
+        return changed
+
+    def fit(self, model: Model, attack: Attack, dev: Iterable[Batch]) -> None:
+        """Learn from development data, once for each budget and before any ``perturb``."""
+
+    def apply(self, clean: Tensor, change: Tensor) -> Tensor:
+        """What is sent, given a change within the budget. The attack's gradient passes through."""
+        return clean + change
+
+    def perturb(self, model: Model, attack: Attack, batch: Batch) -> Inputs:
+        """The changed modalities of the batch. ``model`` maps inputs by name to logits."""
+        if type(self).apply is ThreatModel.apply:
+            return self._attacked(model, attack, batch)
+
+        def sent(inputs: Inputs) -> Inputs:
+            pairs = ((name, inputs[f"clean {name}"]) for name in self.modalities)
+            return {name: self.apply(clean, inputs[name] - clean) for name, clean in pairs}
+
+        def through(inputs: Inputs, lengths: Tensor | None = None) -> Tensor:
+            return model({**inputs, **sent(inputs)}, *([] if lengths is None else [lengths]))
+
+        # An attack may drop rows, so the clean inputs travel with them.
+        batch = batch.with_inputs({f"clean {name}": batch.inputs[name] for name in self.modalities})
+        return sent({**batch.inputs, **self._attacked(through, attack, batch)})
+
+    def budgeted(self, attack: GradientAttack, batch: Batch) -> GradientAttack:
+        """The attack with this budget, on these modalities."""
+        eps = {name: self._radius(batch.inputs[name]) for name in self.modalities}
+        bounds = attack.bounds if self.bounds is None else self.bounds
+        if isinstance(bounds, Mapping):
+            bounds = {name: pair for name, pair in bounds.items() if name in eps}
+        return attack.replace(eps=eps, norm=self.norm or attack.norm, bounds=bounds)
+
+    def _radius(self, clean: Tensor) -> Any:
+        return self.eps if self.snr_db is None else self.eps * clean.flatten(1).norm(dim=1).cpu()
+
+    def _attacked(self, model: Model, attack: Attack, batch: Batch) -> Inputs:
+        if not isinstance(attack, GradientAttack):
+            sizes = torch.as_tensor(self.eps, dtype=torch.float64).expand(len(batch.examples))
+            parts = [
+                each.with_inputs(self.replace(eps=eps)._attacked_alone(model, attack, each))
+                for each, eps in zip(batch.split(), sizes.tolist(), strict=True)
+            ]
+            return {name: Batch.join(parts).inputs[name] for name in self.modalities}
+        attack = self.budgeted(attack, batch)
+        call = model, batch.inputs, labels_for(attack, batch), batch.lengths
+        # Only ``run`` takes seeds, and it costs two more passes.
+        found = (
+            attack.run(*call, seeds=batch.seeds).adversarial if attack.is_random else attack(*call)
+        )
+        return {name: found[name] for name in self.modalities}
+
+    def _attacked_alone(self, model: Model, attack: Attack, batch: Batch) -> Inputs:
+        """An attack from outside gets one example, and what it returns is held to the budget."""
+        clean, first = {k: batch.inputs[k] for k in self.modalities}, self.modalities[0]
+        norm, eps = self.norm or getattr(attack, "norm", "linf"), float(self._radius(clean[first]))
+        own = dict.fromkeys(clean, getattr(attack, "bounds", None))
+        bounds = {name: (own if self.bounds is None else self.bounds).get(name) for name in clean}
+
+        def named(values: Any) -> Inputs:
+            return values if isinstance(values, Mapping) else {first: values}
+
+        def plain(values: Mapping[str, Any]) -> Any:
+            return values if len(values) > 1 else values[first]
+
+        def call(values: Any, lengths: Tensor | None = None) -> Tensor:
+            rows = len(named(values)[first])  # a search may ask about many points at once
+            others = {k: v.expand(rows, *v.shape[1:]) for k, v in batch.inputs.items()}
+            return model({**others, **named(values)})
+
+        attack = attack.replace(eps=eps, norm=norm, bounds=plain(bounds))
+        if batch.seeds:
+            torch.manual_seed(batch.seeds[0])
+        with torch.enable_grad():
+            given = plain({name: values.clone() for name, values in clean.items()})
+            found = named(attack(call, given, labels_for(attack, batch)))
+        for name, values in clean.items():
+            made = found.get(name)
+            if not isinstance(made, Tensor) or made.shape != values.shape or made.isnan().any():
+                raise AsvadvError(
+                    f"the attack {type(attack).__name__} must return the {name} as a tensor of "
+                    f"shape {tuple(values.shape)}, with no NaN"
+                )
+        balls = {name: Budget(clean[name], eps, norm, bounds[name], None) for name in clean}
+        return {k: ball.project(found[k].detach().to(clean[k])) for k, ball in balls.items()}
+
+
+def build_threat(given: Any) -> ThreatModel:
+    """From None, which is the default, a name, a user's function or an object."""
+    if given is None:
+        return ThreatModel()
+    name, threat = plugins.build("threats", given)
+    if not isinstance(threat, ThreatModel):
+        raise AsvadvError(f"'{name}' must be a ThreatModel, not a {type(threat).__name__}")
+    return threat.replace(name=threat.name or name)
+
+
+def labels_for(attack: Attack, batch: Batch) -> Tensor:
+    """A targeted attack, which needs a task of two classes, aims at the wrong one."""
+    return 1 - batch.labels if getattr(attack, "targeted", False) else batch.labels

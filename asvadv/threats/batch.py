@@ -1,0 +1,87 @@
+"""Examples, and the batches in which they are attacked."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from asvadv.corpora.sampling import seed_for
+
+# "audio", "video" and "enrolment", each with the batch on its first axis.
+Inputs = Mapping[str, Tensor]
+ENROLMENT = "enrolment"
+
+
+class Example(NamedTuple):
+    """An utterance and its class number; for a trial, also the id of what is enrolled.
+
+    ``aim`` is what the attacker has of the victim, where that is not the enrolment.
+
+    Example
+    -------
+    >>> Example("bob-1~ann", utterance="bob-1", label=0, enrol="ann").key
+    'bob-1~ann'
+    """
+
+    key: str
+    utterance: str
+    label: int
+    enrol: str | None = None
+    aim: str | None = None
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Examples with their ``inputs``, and relative ``lengths`` if the audio is padded.
+
+    With no ``seed``, random starts come from torch's own generator.
+
+    Example
+    -------
+    >>> Batch([Example("a", "a", 1)], {"audio": torch.zeros(1, 16000)}).labels
+    tensor([1])
+    """
+
+    examples: Sequence[Example]
+    inputs: Inputs
+    lengths: Tensor | None = None
+    seed: int | None = None
+
+    @property
+    def labels(self) -> Tensor:
+        labels = [example.label for example in self.examples]
+        return torch.tensor(labels, device=self.inputs["audio"].device)
+
+    @property
+    def seeds(self) -> list[int] | None:
+        """With these, a random start depends on the seed and the example alone."""
+        return None if self.seed is None else [seed_for(self.seed, e.key) for e in self.examples]
+
+    def with_inputs(self, inputs: Inputs) -> "Batch":
+        """With some inputs replaced or added. One that has a single row serves every example."""
+        given = {**self.inputs, **inputs}.items()
+        return replace(
+            self, inputs={k: v.expand(len(self.examples), *v.shape[1:]) for k, v in given}
+        )
+
+    def split(self) -> list["Batch"]:
+        """A batch for each example, without padding."""
+        whole, width = self.with_inputs({}).inputs, self.inputs["audio"].shape[1]
+        shares = [1.0] * len(self.examples) if self.lengths is None else self.lengths.tolist()
+        singles = []
+        for row, (example, share) in enumerate(zip(self.examples, shares, strict=True)):
+            inputs = {name: values[row, None] for name, values in whole.items()}
+            inputs["audio"] = inputs["audio"][:, : round(share * width)]
+            singles.append(Batch([example], inputs, None, self.seed))
+        return singles
+
+    @classmethod
+    def join(cls, singles: Sequence["Batch"]) -> "Batch":
+        """One batch of several that hold one example each."""
+        rows = {name: [each.inputs[name][0] for each in singles] for name in singles[0].inputs}
+        inputs = {k: torch.nn.utils.rnn.pad_sequence(v, batch_first=True) for k, v in rows.items()}
+        shares = [len(row) / inputs["audio"].shape[1] for row in rows["audio"]]
+        lengths = torch.tensor(shares, device=inputs["audio"].device) if min(shares) < 1 else None
+        return cls([each.examples[0] for each in singles], inputs, lengths, singles[0].seed)
