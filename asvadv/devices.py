@@ -3,12 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from operator import attrgetter
-from typing import Any
 
 import torch
-from torch import nn
-
-from asvadv.errors import AsvadvError, first_line
 
 # The older switches come first, since setting one also sets the newer ones.
 _TF32_SWITCHES = (("cuda.matmul", "allow_tf32"), ("cudnn", "allow_tf32"))
@@ -44,23 +40,3 @@ def disable_tf32() -> None:
     """TF32 keeps 10 bits of each factor, which can round a small perturbation away."""
     for name, setting in _TF32_SWITCHES:
         setattr(attrgetter(name)(torch.backends), setting, False)
-
-
-def place_model(model: Any, device: str | None) -> torch.device:
-    """Where the model computes: where it is, unless ``device`` moves it."""
-    owner = getattr(model, "__self__", model)  # of a method, such as SpeechBrain's encode_batch
-    is_module = isinstance(owner, nn.Module)
-    if device is None:
-        tensors = [*owner.parameters(), *owner.buffers()] if is_module else []
-        return tensors[0].device if tensors else torch.device("cpu")
-    if device == "auto":
-        device = "cuda" if is_module and usable_gpus() else "cpu"
-    try:
-        place = torch.empty(0, device=device).device
-    except (AssertionError, RuntimeError) as error:
-        raise AsvadvError(f"the device '{device}' cannot be used: {first_line(error)}") from error
-    for module in owner.to(place).modules() if is_module else ():
-        # SpeechBrain's interfaces send their inputs to a device that ``to`` does not change.
-        if "mods" in module._modules and "device" in vars(module):
-            vars(module).update(device=str(place), device_type=place.type)
-    return place

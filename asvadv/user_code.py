@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from asvadv.errors import AsvadvError, first_line
+from asvadv.errors import AsvadvError, cause_of, first_line
 
 # The only errors that mean "this computation has no gradient". Any other is a fault to show.
 _NOT_DIFFERENTIABLE = re.compile(
@@ -35,7 +35,8 @@ def explained(error: BaseException) -> str:
     place = " ({}:{})".format(*own[-1]) if own else ""
     # TorchScript puts its own traceback first, and the cause last.
     scripted = "TorchScript interpreter" in first_line(error)
-    cause = str(error).strip().splitlines()[-1] if scripted else first_line(error)
+    causes = re.findall(r"^[\w.]*(?:Error|Exception): .*", str(error), re.MULTILINE)
+    cause = causes[-1] if scripted and causes else cause_of(error)
     return f"{type(error).__name__}: {cause}{place}"
 
 

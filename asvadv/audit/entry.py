@@ -8,29 +8,25 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
 
 from asvadv import plugins
 from asvadv.attacks.freeze import frozen
 from asvadv.audit.budgets import Amounts, at_budgets
 from asvadv.audit.journal import OWN_FILES, taken
-from asvadv.audit.run import Audit
-from asvadv.corpora.corpus import Corpus, open_corpus
+from asvadv.audit.run import attack
+from asvadv.audit.setup import Audit
 from asvadv.corpora.reading import Reading
 from asvadv.data import DataDir
 from asvadv.data.class_list import read_labels
-from asvadv.defenses import Cascade
-from asvadv.devices import disable_tf32, place_model, restoring_torch_state
+from asvadv.devices import disable_tf32, restoring_torch_state
 from asvadv.errors import AsvadvError
-from asvadv.evaluation.examples import ExampleSet
 from asvadv.evaluation.metrics import find_metric
-from asvadv.evaluation.outcomes import NO_DEFENSE
 from asvadv.evaluation.suite import Suite, named_attacks
-from asvadv.evaluation.system import CascadeSystem, System
-from asvadv.evaluation.transforms import Channel, Transform, build_defense, listed
+from asvadv.evaluation.transforms import listed
 from asvadv.experiment.record import digest_folder
 from asvadv.files import PathLike, read_json
-from asvadv.loaders.base import LoadedModel, load
+from asvadv.loaders.base import load
+from asvadv.models.pretrained import place_model
 from asvadv.report.page import write_page
 from asvadv.report.results import RESULTS_FILE
 from asvadv.tasks import Task
@@ -110,14 +106,12 @@ def audit(
     >>> [(row["attack"], row["value"]) for row in results["rows"][:2]]
     [('none', 100.0), ('worst_case', 50.0)]
     """
-    (task_name, chosen), out = plugins.build("tasks", task), Path(out)
-    _check(chosen, threshold, labels, max_samples, max_seconds, seed)
+    (task_name, kind), out = plugins.build("tasks", task), Path(out)
+    _check(kind, threshold, labels, max_samples, max_seconds, seed)
     threats = at_budgets(build_threat(threat), eps, snr_db)
     suite = replace(_QUICK if quick else Suite(), extra=named_attacks(attacks))
-    added_metrics = (
-        each for each in map(find_metric, listed(metrics)) if each[0] not in chosen.metrics
-    )
-    titles = {**chosen.metrics, **dict.fromkeys(added_metrics, "")}
+    added = [each for each in map(find_metric, listed(metrics)) if each[0] not in kind.metrics]
+    titles = {**kind.metrics, **dict.fromkeys(added, "")}
     lists = protocol, trials, enrolments, subset, label_column, bonafide_label
     reading = Reading(*lists, speaker_level, audio_root, allow_pipes)
     dev_reading = reading.for_dev(dev_protocol, dev_trials, dev_subset, dev_speaker_level)
@@ -127,104 +121,27 @@ def audit(
         _check_apart(folder, out)
     with taken(out), restoring_torch_state():
         torch.manual_seed(seed)
-        loaded = load(model, chosen.reads or task_name, system)
-        place = place_model(loaded.model, device)
-        classes = (
-            read_labels(Path(labels))
-            if isinstance(labels, str | Path)
-            else labels or loaded.classes
-        )
-
-        def read(source: Any, how: Reading, names: Any) -> tuple[Corpus, ExampleSet]:
-            corpus = open_corpus(source, chosen.reads, how)
-            found = chosen.examples(corpus.data, names, seed)
-            if chosen.binary and (missing := {0, 1} - {each.label for each in found.examples}):
-                raise AsvadvError(
-                    f"{source}: needs both classes, and has no {found.classes[min(missing)]}"
-                )
-            return corpus, replace(found, device=place, max_seconds=max_seconds, seed=seed)
-
-        corpus, examples = read(data, reading, classes)
-        examples, held_out = examples.at_most(max_samples), None
-        built = _system(loaded, chosen, examples, channels, defenses, detector)
-        sentences, warnings = _described(data, corpus, examples, built, quick)
+        loaded = load(model, kind.reads or task_name, system)
+        classes = read_labels(Path(labels)) if isinstance(labels, str | Path) else labels
+        classes, place = classes or loaded.classes, place_model(loaded.model, device)
+        run = Audit(kind, out, progress, place, max_seconds, seed)
+        run.read(data, reading, classes, max_samples)
+        run.build(loaded, channels, defenses, detector)
+        run.warnings += ["This is a quick audit: the full one may leave less accuracy."] * quick
         if dev is not None:
-            corpus, held_out = read(dev, dev_reading, examples.classes)
-            sentences.append(f"For development: {corpus.description}")
-            warnings += [f"Development data: {note}" for note in corpus.notes()]
+            run.read_dev(dev, dev_reading)
         recorded: dict[str, Any] = {"task": task_name, "code": _digest(model)}
-        if added := [*listed(channels), *listed(threat), *listed(attacks or None)]:
-            names = [*suite.extra, threats[0].name, getattr(built.channel, "name", "")]
-            recorded["extensions"] = [
-                names,
-                list(map(_digest, added)),
-                list(map(_settings, suite.extra.values())),
-            ]
-        run = Audit(built, examples, held_out, out, progress, sentences, warnings)
+        if extensions := [*listed(channels), *listed(threat), *listed(attacks or None)]:
+            recorded["extra"] = {name: _settings(each) for name, each in suite.extra.items()}
+            recorded["extensions"] = list(map(_digest, extensions))
         disable_tf32()  # only now, since loading a model or a defence may import SpeechBrain
-        with frozen(built):
+        with frozen(run.system):
             run.inspect(classes is not None)
             run.calibrate(threshold, loaded.threshold, fpr)
-            results = run.attack(suite, threats, titles, recorded)
-        results.title = f"Audit of a {chosen.title}"
+            results = attack(run, suite, threats, titles, recorded)
         results.write(out)
         write_page(out / "report.html", {out: results})
     return read_json(out / RESULTS_FILE, sys.maxsize)
-
-
-def _system(
-    loaded: LoadedModel,
-    task: Task,
-    examples: ExampleSet,
-    channels: Any,
-    defenses: Any,
-    detector: Any,
-) -> System:
-    model, probe = loaded.model, examples.read(examples.examples[0].utterance)["audio"]
-    if getattr(model, "frame_rate", None) or getattr(model, "takes_video", False):
-        raise AsvadvError("this model takes video: the VoxCeleb1 and BTAS recipes attack those")
-    channel = Channel(channels, probe) if listed(channels) else None
-    if isinstance(model, Cascade):
-        if task.reads != "asv" or defenses or detector:
-            raise AsvadvError("a cascade takes --task asv, and no further defence or detector")
-        return CascadeSystem(model, loaded.name, channel=channel)
-    front = [build_defense(each, probe) for each in listed(defenses)]
-    beside = None if detector is None else build_defense(detector, probe)
-    names = [each.name for each in front] + ([f"{beside.name} detector"] if beside else [])
-    parts: dict[str, Any] = {
-        "defense": nn.Sequential(*front) if front else None,
-        "detector": beside,
-    }
-    defense_name = " + ".join(names) or NO_DEFENSE
-    return System(
-        model, loaded.name, binary=task.binary, channel=channel, defense_name=defense_name, **parts
-    )
-
-
-def _described(
-    data: Any, corpus: Corpus, examples: ExampleSet, system: System, quick: bool
-) -> tuple[list[str], list[str]]:
-    """The report's sentences on the data, and its first warnings."""
-    kind = "trials" if examples.examples[0].enrol else "utterances"
-    origin = "" if isinstance(data, DataDir) else f" of {Path(data).resolve().name}"
-    sentences = [
-        f"{len(examples.examples)} {kind}{origin}{examples.note}",
-        f"Found {corpus.description}",
-    ]
-    if isinstance(system.channel, Channel):
-        sentences.append(
-            f"All audio but the enrolments goes through the channel {system.channel.name}"
-        )
-    warnings = [
-        f"'{each.name}' has no gradient, so the attacks took the identity's (BPDA). That "
-        "suits a transform that keeps the waveform, and not one that replaces its phase."
-        for each in system.modules()
-        if isinstance(each, Transform) and each.bypassed
-    ]
-    warnings += (
-        corpus.notes() + ["This is a quick audit: the full one may leave less accuracy."] * quick
-    )
-    return sentences, warnings
 
 
 def _digest(given: Any) -> str | None:
@@ -235,26 +152,18 @@ def _digest(given: Any) -> str | None:
 
 def _settings(attack: Any) -> dict[str, Any]:
     """Those of an attack that JSON can hold, so that an audit with others starts anew."""
-    return {
-        k: v for k, v in getattr(attack, "__dict__", {}).items() if isinstance(v, int | float | str)
-    }
+    settings = getattr(attack, "__dict__", {}).items()
+    return {name: value for name, value in settings if isinstance(value, int | float | str)}
 
 
-def _check(
-    task: Any,
-    threshold: float | None,
-    labels: Any,
-    max_samples: int | None,
-    seconds: float | None,
-    seed: int,
-) -> None:
+def _check(task: Any, threshold: Any, labels: Any, count: Any, seconds: Any, seed: int) -> None:
     if not isinstance(task, Task):
         raise AsvadvError(f"--task must give a Task, not a {type(task).__name__}")
     if threshold is not None and not (task.binary and math.isfinite(threshold)):
         raise AsvadvError("--threshold must be a finite number, and is for cm and asv alone")
     if labels is not None and task.reads in ("cm", "asv"):
         raise AsvadvError("--labels orders the speakers of --task sid; other tasks take none")
-    if (max_samples is not None and max_samples < 2) or seed < 0:
+    if (count is not None and count < 2) or seed < 0:
         raise AsvadvError("--max-samples must be 2 or more, and --seed 0 or more")
     if seconds is not None and not 0 < seconds < math.inf:
         raise AsvadvError(f"--max-seconds must be above 0, not {seconds}")

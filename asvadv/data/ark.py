@@ -141,7 +141,7 @@ def _read_array(file: BinaryIO, place: str) -> Array:
         return _read_binary(file, head) if head.startswith(b"\0B") else _read_text(file)
     except _TooLargeError as error:
         raise AsvadvError(f"{place}: {error}") from error
-    except (AssertionError, ValueError, OverflowError, MemoryError, struct.error) as error:
+    except (AssertionError, ValueError, OverflowError, struct.error) as error:
         raise AsvadvError(f"{place}: is cut short, or is not a Kaldi vector or matrix") from error
 
 

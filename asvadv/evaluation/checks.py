@@ -4,13 +4,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from asvadv.corpora.sampling import spread
 from asvadv.evaluation.evaluate import Run, evaluate
 from asvadv.evaluation.evasion import MISSING, NOT_FINITE, ZERO
 from asvadv.evaluation.examples import ExampleSet
 from asvadv.evaluation.outcomes import Outcome
 from asvadv.evaluation.rows import Row
 from asvadv.evaluation.suite import BLACK_BOX, ONE_STEP, Suite
-from asvadv.threats import Example
 
 _OVERSTATED = "so the robustness may be overstated"
 _FAULTS = {
@@ -22,7 +22,7 @@ _FAULTS = {
     f"{_OVERSTATED}.",
 }
 _MANY_STEPS, _LARGE_BUDGET = "many steps beat one", "a large budget leaves nothing"
-_GROWTH, _GROWTH_STEPS, _GROWTH_QUERIES = 4, 20, 200
+_GROWN_EXAMPLES, _GROWTH, _GROWTH_STEPS, _GROWTH_QUERIES = 4, 4, 20, 200
 # Of the way from chance to no error.
 _MIN_SKILL = 0.2
 _MAX_ACCURACY_LEFT_PCT = 1.0
@@ -75,9 +75,10 @@ def randomness_check(is_random: bool) -> Check:
     return Check("outputs repeat", not is_random, "random" if is_random else "they do", warning)
 
 
-def growth_check(run: Run, suite: Suite, examples: ExampleSet, survivors: list[Example]) -> Check:
+def growth_check(run: Run, suite: Suite, examples: ExampleSet, last: Sequence[Outcome]) -> Check:
     """Grow the budget until it drowns the speech: nothing should survive that."""
-    threat = run.threats[-1]
+    threat, keys = run.threats[-1], {each.key for each in last if each.correct}
+    survivors = spread([each for each in examples.examples if each.key in keys], _GROWN_EXAMPLES)
     # Full scale; or, for an SNR, a change that has four times the speech's norm.
     eps, largest, ladder = threat.eps, 1.0 if threat.snr_db is None else 4.0, []
     while (eps := eps * _GROWTH) < largest:

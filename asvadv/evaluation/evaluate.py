@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from asvadv.attacks import Attack, GradientAttack
+from asvadv.attacks import APGD, Attack, GradientAttack
 from asvadv.attacks.freeze import frozen
 from asvadv.corpora.sampling import seed_for
 from asvadv.errors import AsvadvError
+from asvadv.evaluation import judging
 from asvadv.evaluation.examples import ExampleSet, Groups
-from asvadv.evaluation.judging import batch_outputs, judge, respond, setting_of, with_sizes
-from asvadv.evaluation.outcomes import Outcome, worst_case
+from asvadv.evaluation.outcomes import Outcome, Setting, worst_case
 from asvadv.evaluation.suite import Suite, Traits
 from asvadv.evaluation.system import System
 from asvadv.threats import Batch, ThreatModel
@@ -61,8 +61,8 @@ class Run:
     def fit(self, dev: Callable[[], ExampleSet]) -> "Run":
         """Fit those threat models that learn from development data."""
         for threat in self.threats:
-            if self.attack and type(threat).fit is not ThreatModel.fit:
-                attack = self.attack.plain() if isinstance(self.attack, Suite) else self.attack
+            if (given := self.attack) and type(threat).fit is not ThreatModel.fit:
+                attack = APGD(0, given.steps) if isinstance(given, Suite) else given
                 examples, source = dev(), self.source
                 seen = [source.for_attack(examples.single(source, e)) for e in examples.examples]
                 torch.manual_seed(examples.seed)
@@ -75,27 +75,21 @@ def evaluate(
     runs: Sequence[Run], examples: ExampleSet, groups: Groups, keep: Keep | None = None
 ) -> list[Outcome]:
     """The outcomes of every run on the examples of ``groups``. The suite comes last."""
-    suites = [(run, run.attack) for run in runs if isinstance(run.attack, Suite)]
-    listed = [run for run in runs if not isinstance(run.attack, Suite)]
-    outcomes: list[Outcome] = []
+    listed, outcomes = [run for run in runs if not isinstance(run.attack, Suite)], []
     systems = {system: None for run in runs for system in (*run.systems, run.source)}
     with frozen(nn.ModuleList(systems)), torch.no_grad():
         for group in groups if listed else ():
             outcomes += _evaluate_batch(listed, examples, examples.load(group), keep)
-        for run, suite in suites:
-            family, fallen = (run.source.name, run.source.defense_name), set()
-            if run.survivors_only:
-                worst = worst_case(outcomes, [min(threat.eps for threat in run.threats)])
-                fallen = {
-                    o.key
-                    for o in worst
-                    if o.fooled and (o.setting.system, o.setting.defense) == family
-                }
-            left = [each for group in groups for each in group if each.key not in fallen]
-            for outcome, sent in suite.run(run.source, examples, left, run.threats, run.traits):
-                outcomes.append(outcome)
-                if keep:
-                    keep(outcome, sent)
+        for run in runs:
+            if isinstance(suite := run.attack, Suite):
+                own = (o for o in outcomes if o.setting.defense == run.source.defense_name)
+                worst = worst_case(own, [run.threats[0].eps]) if run.survivors_only else []
+                fallen = {each.key for each in worst if each.fooled}
+                left = [each for group in groups for each in group if each.key not in fallen]
+                for outcome, sent in suite.run(run.source, examples, left, run.threats, run.traits):
+                    outcomes.append(outcome)
+                    if keep:
+                        keep(outcome, sent)
     return outcomes
 
 
@@ -106,79 +100,61 @@ def _evaluate_batch(
         torch.manual_seed(seed_for(examples.seed, batch.examples[0].utterance))
         batch = replace(batch, seed=None)
     views = {system: examples.seen_by(system, batch) for run in runs for system in run.systems}
-    clean, outputs, is_shared = {}, {}, len(batch.inputs["audio"]) == 1
+    clean, outputs, outcomes = {}, {}, []
     for system, view in views.items():
-        singles = [view] if is_shared else view.split()
-        responses = [respond(system, each, each.examples[0].utterance) for each in singles]
-        alone = torch.cat([response.outputs for response in responses])
-        pairs = zip(singles, responses, strict=True)
-        clean[system] = [outcome for pair in pairs for outcome in judge(system, *pair)]
-        outputs[system] = alone if is_shared else batch_outputs(system, view, alone)
+        clean[system], outputs[system] = judging.judge_clean(system, view)
         if outputs[system] is None:
-            return [
-                o for each in batch.split() for o in _evaluate_batch(runs, examples, each, keep)
-            ]
-    outcomes = []
+            return [o for one in batch.split() for o in _evaluate_batch(runs, examples, one, keep)]
     for run in runs:
         if run.attack is None:
             outcomes += [outcome for system in run.systems for outcome in clean[system]]
             continue
         aimed = examples.seen_by(run.source, batch, attacking=True).with_inputs({})
-        for threat in run.threats:
-            for steps, sent, fooled in _perturbed(run, threat, aimed, outputs.get(run.source)):
-                for system in run.systems:
-                    for suffix, inputs in _versions(run, system, batch, sent):
-                        if fooled is None:
-                            attacked = views[system].with_inputs(inputs)
-                            found = judge(
-                                system, attacked, respond(system, attacked), clean[system]
-                            )
-                        else:
-                            found = list(map(_trusted, clean[system], fooled.tolist()))
-                        found = _named(found, system, run, threat, steps, suffix)
-                        outcomes += (found := with_sizes(found, aimed.inputs, sent))
-                        if keep and system is run.systems[0] and not suffix:
-                            for outcome, each in zip(
-                                found, aimed.with_inputs(sent).split(), strict=True
-                            ):
-                                keep(outcome, {name: each.inputs[name] for name in sent})
+        for setting, sent, fooled in _attacks(run, aimed, outputs.get(run.source)):
+            first = len(outcomes)
+            for system, name, inputs in _versions(run, setting.attack, batch, sent):
+                found = judging.judge_attacked(system, views[system], inputs, clean[system], fooled)
+                own = setting._replace(system=system.name, defense=system.defense_name, attack=name)
+                outcomes += judging.measured(found, own, aimed.inputs, sent)
+            if keep:
+                for row, single in enumerate(aimed.with_inputs(sent).split()):
+                    keep(outcomes[first + row], {name: single.inputs[name] for name in sent})
     return outcomes
 
 
-def _perturbed(
-    run: Run, threat: ThreatModel, batch: Batch, clean_outputs: Tensor | None
-) -> Iterator[tuple[int, Inputs, Tensor | None]]:
-    """What is sent after each number of steps; and who is fooled, where the attack saw it."""
+def _attacks(
+    run: Run, batch: Batch, clean_outputs: Tensor | None
+) -> Iterator[tuple[Setting, Inputs, Tensor | None]]:
+    """What is sent at each budget and step count; and who is fooled, where the attack saw it."""
     attack: Any = run.attack
+    method = "targeted " * getattr(attack, "targeted", False) + type(attack).__name__
     system, (model, batch) = run.source, run.source.for_attack(batch)
-    if batch.seed is not None:
-        torch.manual_seed(seed_for(batch.seed, batch.examples[0].utterance))
-    with blamed_on(f"the attack fails on '{batch.examples[0].key}'"):
-        if not isinstance(attack, GradientAttack) or type(threat) is not ThreatModel:
-            for steps in run.names:
+    # Where only the decision counts, an example may leave the batch as soon as it has fallen, and
+    # the loop's own verdict is that of the system.
+    is_judge = [system] == list(run.systems) and system.channel is None
+    is_judge &= not (system.binary or system.stages or run.in_full)
+    for threat in run.threats:
+        if batch.seed is not None:
+            torch.manual_seed(seed_for(batch.seed, batch.examples[0].utterance))
+        is_plain = isinstance(attack, GradientAttack) and type(threat) is ThreatModel
+        found: dict[int, tuple[Inputs, Tensor | None]] = {}
+        with blamed_on(f"the attack fails on '{batch.examples[0].key}'"):
+            if is_plain and (is_judge or len(run.names) > 1):
+                traced = threat.budgeted(attack, batch).replace(stop_when_fooled=is_judge)
+                seen = _knowing(model, batch, clean_outputs) if is_judge else model
+                call = seen, batch.inputs, labels_for(attack, batch), batch.lengths
+                for steps, end in traced.trace(*call, at=[*run.names], seeds=batch.seeds).items():
+                    sent = {name: end.adversarial[name] for name in threat.modalities}
+                    found[steps] = sent, end.fooled if is_judge else None
+            for steps in (steps for steps in run.names if steps not in found):
                 shorter = attack.replace(steps=steps) if len(run.names) > 1 else attack
-                yield steps, threat.perturb(model, shorter, batch), None
-            return
-        # Where only the decision counts, an example may leave the batch as soon as it has fallen,
-        # and the loop's own verdict is that of the system.
-        is_judge = [system] == list(run.systems) and system.channel is None
-        is_judge &= not (system.binary or system.stages or run.in_full)
-        if not is_judge and len(run.names) == 1:
-            yield attack.steps, threat.perturb(model, attack, batch), None
-            return
-        if is_judge and clean_outputs is not None:
-            attack, model = (
-                attack.replace(stop_when_fooled=True),
-                _knowing(model, batch, clean_outputs),
-            )
-        call = model, batch.inputs, labels_for(attack, batch), batch.lengths
-        results = threat.budgeted(attack, batch).trace(*call, at=list(run.names), seeds=batch.seeds)
-        for steps, result in results.items():
-            sent = {name: result.adversarial[name] for name in threat.modalities}
-            yield steps, sent, result.fooled if is_judge else None
+                found[steps] = threat.perturb(model, shorter, batch), None
+        for steps, made in found.items():
+            setting = judging.setting_of(system, threat, run.names[steps])
+            yield setting._replace(steps=steps, method=method, details=run.details), *made
 
 
-def _knowing(model: Model, batch: Batch, outputs: Tensor) -> Model:
+def _knowing(model: Model, batch: Batch, outputs: Any) -> Model:
     """The model, spared the clean pass with which every attack begins."""
 
     def call(inputs: Inputs, lengths: Tensor | None = None) -> Tensor:
@@ -189,26 +165,9 @@ def _knowing(model: Model, batch: Batch, outputs: Tensor) -> Model:
     return call
 
 
-def _versions(run: Run, system: System, batch: Batch, sent: Inputs) -> Iterator[tuple[str, Inputs]]:
-    rates = run.source.frame_rate, system.frame_rate
-    yield "", delivered(batch.inputs, sent, *rates)
-    if run.also_held and "video" in sent and (rates[1] or 0) > (rates[0] or 0):
-        yield "_held", delivered(batch.inputs, sent, *rates, held=True)
-
-
-def _trusted(clean: Outcome, fooled: bool) -> Outcome:
-    correct = clean.correct and not fooled
-    return clean._replace(correct=correct, fooled=not correct, answer=None, score=None)
-
-
-def _named(
-    found: Sequence[Outcome], system: System, run: Run, threat: ThreatModel, steps: int, suffix: str
-) -> list[Outcome]:
-    method = "targeted " * getattr(run.attack, "targeted", False) + type(run.attack).__name__
-    setting = setting_of(system, threat, run.names[steps] + suffix)._replace(
-        steps=steps, method=method, details=run.details
-    )
-    budgets = threat.eps if isinstance(threat.eps, tuple) else [threat.eps] * len(found)
-    return [
-        o._replace(setting=setting._replace(eps=e)) for o, e in zip(found, budgets, strict=True)
-    ]
+def _versions(run: Run, name: str, batch: Batch, sent: Inputs) -> Iterator[Any]:
+    for system in run.systems:
+        rates = run.source.frame_rate, system.frame_rate
+        yield system, name, delivered(batch.inputs, sent, *rates)
+        if run.also_held and "video" in sent and (rates[1] or 0) > (rates[0] or 0):
+            yield system, f"{name}_held", delivered(batch.inputs, sent, *rates, held=True)

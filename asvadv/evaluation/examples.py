@@ -83,9 +83,9 @@ class ExampleSet:
         """With the frames that the system takes, and its own embeddings of the enrolments."""
         seen = inputs_for(system, batch.inputs)
         inputs = dict(seen) if system.frame_rate else {"audio": seen}
-        names = [(attacking and each.aim) or each.enrol for each in batch.examples]
-        if enrolments := [self._enrolment(system, name) for name in names if name]:
-            inputs[ENROLMENT] = torch.cat(enrolments)
+        if batch.examples[0].enrol and system.verifies:
+            names = (str((attacking and each.aim) or each.enrol) for each in batch.examples)
+            inputs[ENROLMENT] = torch.cat([self._enrolment(system, name) for name in names])
         return replace(batch, inputs=inputs)
 
     def single(self, system: System, example: Example) -> Batch:

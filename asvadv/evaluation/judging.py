@@ -20,11 +20,9 @@ TOLERANCE = 1e-3
 
 def setting_of(system: System, threat: ThreatModel | None = None, attack: str = CLEAN) -> Setting:
     """The ``condition`` names a threat model that is not the default, and the channel."""
-    names = [threat.name if threat else "", getattr(system.channel, "name", "")]
-    condition = ", ".join(filter(None, names)) or None
-    return Setting(
-        system.name, attack, system.defense_name, threat.eps if threat else 0.0, condition, 0
-    )
+    names = threat and threat.name, getattr(system.channel, "name", "")
+    eps, condition = threat.eps if threat else 0.0, ", ".join(filter(None, names)) or None
+    return Setting(system.name, attack, system.defense_name, eps, condition, 0)
 
 
 @torch.no_grad()
@@ -62,39 +60,54 @@ def judge(
         nothing if response.distance is None else response.distance.tolist(),
         nothing if response.transformed_logits is None else scores(response.transformed_logits),
     )
-    found = []
+    found, setting = [], setting_of(system)
     for example, before, *values in zip(batch.examples, clean or nothing, *columns, strict=True):
-        answer, flagged, score, distance, transformed = values
+        answer, flagged, score, distance, after = values
         fooled = answer != example.label and not flagged
-        # To flag a clean input is right only where it should be refused anyway.
-        correct = (system.binary and example.label == 0) if flagged and not before else not fooled
-        first = Outcome(setting_of(system), example.key, correct, correct, example.label)
-        first = before or first._replace(
-            clean_flagged=flagged, clean_answer=answer, clean_score=score
-        )
-        # An attack cannot mend an error; but a score file has each attack's own last score.
-        correct &= first.clean_correct or system.binary
-        seen = {"distance": distance, "transformed_score": transformed, "score": score}
-        found.append(
-            first._replace(correct=correct, fooled=fooled, flagged=flagged, answer=answer, **seen)
-        )
+        if before:
+            # An attack cannot mend an error; but a score file has each attack's own last score.
+            correct = not fooled and (before.correct or system.binary)
+        else:
+            # To flag a clean input is right only where it should be refused anyway.
+            correct = (system.binary and example.label == 0) if flagged else not fooled
+            before = Outcome(setting, example.key, correct, correct, example.label)
+            before = before._replace(clean_flagged=flagged, clean_answer=answer, clean_score=score)
+        decided = before._replace(correct=correct, fooled=fooled, flagged=flagged, answer=answer)
+        found.append(decided._replace(score=score, distance=distance, transformed_score=after))
     return found
 
 
-def with_sizes(outcomes: Sequence[Outcome], clean: Inputs, sent: Inputs) -> list[Outcome]:
-    """With the size of the change to the first modality of ``sent``; for audio, its SNR too."""
+def judge_clean(system: System, batch: Batch) -> tuple[list[Outcome], Tensor | None]:
+    """Each recording's outcomes alone; and the whole batch's outputs, if they are the same."""
+    singles = batch.split() if len(batch.inputs["audio"]) > 1 else [batch]
+    pairs = [(each, respond(system, each, each.examples[0].utterance)) for each in singles]
+    alone = torch.cat([response.outputs for _, response in pairs])
+    outputs = batch_outputs(system, batch, alone) if len(singles) > 1 else alone
+    return [outcome for pair in pairs for outcome in judge(system, *pair)], outputs
+
+
+def judge_attacked(
+    system: System, batch: Batch, sent: Inputs, clean: Sequence[Outcome], fooled: Tensor | None
+) -> list[Outcome]:
+    """``fooled`` is the system's own verdict, where the gradient loop has it already."""
+    if fooled is None:
+        return judge(system, batch := batch.with_inputs(sent), respond(system, batch), clean)
+    pairs = ((each, fell or each.fooled) for each, fell in zip(clean, fooled.tolist(), strict=True))
+    return [o._replace(correct=not fell, fooled=fell, answer=None, score=None) for o, fell in pairs]
+
+
+def measured(found: list[Outcome], setting: Setting, clean: Inputs, sent: Inputs) -> list[Outcome]:
+    """In a setting, whose eps may be one for each; with the size of the first modality's change."""
     name = next(iter(sent))
     change, signal = (sent[name] - clean[name]).flatten(1), clean[name].flatten(1).norm(dim=1)
-    sizes = torch.stack([change.abs().amax(1), change.norm(dim=1), signal.expand(len(change))], 1)
-    is_waveform = clean[name].ndim == 2  # a ratio of decibel values, or of pixels, means nothing
-    return [
-        outcome._replace(
-            linf=linf,
-            l2=l2,
-            snr_db=20 * math.log10(norm / l2) if is_waveform and norm * l2 else None,
-        )
-        for outcome, (linf, l2, norm) in zip(outcomes, sizes.tolist(), strict=True)
-    ]
+    sizes = torch.stack([change.abs().amax(1), change.norm(dim=1), signal], 1).tolist()
+    budgets = setting.eps if isinstance(setting.eps, tuple) else [setting.eps] * len(found)
+    outcomes, settings = [], [setting._replace(eps=eps) for eps in budgets]
+    for each, own, (linf, l2, norm) in zip(found, settings, sizes, strict=True):
+        # A ratio of decibel values, or of pixels, means nothing.
+        snr = 20 * math.log10(norm / l2) if clean[name].ndim == 2 and norm * l2 else None
+        outcomes.append(each._replace(setting=own, linf=linf, l2=l2, snr_db=snr))
+    return outcomes
 
 
 @torch.no_grad()

@@ -94,7 +94,8 @@ class Outcome(NamedTuple):
         setting, own = self.setting, self._asdict()
         kept = {k: v for k, v in own.items() if v is not Outcome._field_defaults.get(k, ...)}
         about = {k: v for k, v in setting._asdict().items() if v} | {"eps": setting.eps}
-        first = {"utterance": self.key, "steps": setting.steps, "snr_db": None}
+        sizes = dict.fromkeys(("linf", "l2"), 0.0 if setting.attack == CLEAN else None)
+        first = {"utterance": self.key, "steps": setting.steps, "snr_db": None, **sizes}
         return first | about | {k: v for k, v in kept.items() if k not in ("setting", "key")}
 
     @classmethod

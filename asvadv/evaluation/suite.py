@@ -13,16 +13,8 @@ from asvadv.attacks import APGD, FGSM, PGD, Attack, BurstSearch, Goal, GradientA
 from asvadv.attacks.loop import NonFiniteGradientWarning
 from asvadv.corpora.sampling import seed_for, spread
 from asvadv.errors import AsvadvError
-from asvadv.evaluation import judging
-from asvadv.evaluation.evasion import (
-    MISSING,
-    NOT_FINITE,
-    ZERO,
-    EvasionLoss,
-    gradient_fault,
-    nearest_classes,
-    two_classes,
-)
+from asvadv.evaluation import evasion, judging
+from asvadv.evaluation.evasion import MISSING, NOT_FINITE, ZERO, EvasionLoss
 from asvadv.evaluation.examples import ExampleSet
 from asvadv.evaluation.outcomes import CLEAN, WORST_CASE, Outcome
 from asvadv.evaluation.system import System
@@ -71,7 +63,6 @@ class _Worst:
         self.outcome, self.sent, self.clean_outputs = self.clean, single.inputs, response.outputs
         self._loss = self._margin(response.outputs)
         self.fault: str | None = None
-        self.classes: list[int] = []
 
     def suits(self, attack: Attack) -> bool:
         """An attack that needs gradients has no use without them; a random start may find some."""
@@ -88,18 +79,15 @@ class _Worst:
         usable = found.fooled or (is_plain and bool(response.outputs.isfinite().all()))
         if usable and (found.fooled, loss) > (before.fooled, self._loss):
             fell_to = attack if found.fooled and not before.fooled else before.fell_to
-            self.outcome, self.sent, self._loss = (
-                found._replace(fell_to=fell_to),
-                attacked.inputs,
-                loss,
-            )
+            self.outcome, self.sent = found._replace(fell_to=fell_to), attacked.inputs
+            self._loss = loss
 
     def result(self, threat: ThreatModel, steps: int) -> tuple[Outcome, Inputs]:
         sent = {name: self.sent[name] for name in threat.modalities}
-        [outcome] = judging.with_sizes([self.outcome], self.single.inputs, sent)
         setting = judging.setting_of(self.system, threat, SUITE)._replace(steps=steps)
+        [outcome] = judging.measured([self.outcome], setting, self.single.inputs, sent)
         correct = self.clean.correct and not outcome.fooled
-        return outcome._replace(setting=setting, correct=correct, gradient_fault=self.fault), sent
+        return outcome._replace(correct=correct, gradient_fault=self.fault), sent
 
     def _margin(self, outputs: Tensor) -> float:
         return float(EvasionLoss(self.system)(outputs, Goal(self.single.labels)))
@@ -131,10 +119,6 @@ class Suite:
             if name in (CLEAN, WORST_CASE, "pgd", ONE_STEP, BLACK_BOX) or name.startswith("apgd_"):
                 raise AsvadvError(f"the suite has its own '{name}': give your attack another name")
 
-    def plain(self) -> GradientAttack:
-        """One attack that stands for the suite, where a threat model is fitted."""
-        return APGD(0, self.steps)
-
     def names(self, system: System, traits: Traits) -> list[str]:
         """The attacks, in the order in which they run."""
         return list(dict.fromkeys(name for name, _ in self._attacks(system, traits)))
@@ -148,7 +132,7 @@ class Suite:
         traits: Traits | None = None,
     ) -> Iterator[tuple[Outcome, Inputs]]:
         """Each example's worst outcome and inputs at each budget, from the smallest up."""
-        for singles in alike(examples.single(system, each) for each in chosen):
+        for singles in _alike(examples.single(system, each) for each in chosen):
             traits = traits or Traits.probe(system, examples, chosen)
             batch = [_Worst(system, single) for single in singles]
             alone = torch.cat([each.clean_outputs for each in batch])
@@ -165,8 +149,9 @@ class Suite:
     ) -> None:
         """Where scores matter, the first attack also takes the examples that have fallen."""
         unscored = {each.key for each in batch if self._scores_matter(system)}
+        targets: dict[_Worst, list[int]] = {}
         for each in batch:
-            each.fault, each.classes = each.fault or gradient_fault(system, each.single, threat), []
+            each.fault = each.fault or evasion.gradient_fault(system, each.single, threat)
         for number, (name, attack) in enumerate(self._attacks(system, traits)):
             able = [each for each in batch if each.suits(attack)]
             chosen = [each for each in able if not each.outcome.fooled or each.key in unscored]
@@ -179,9 +164,9 @@ class Suite:
             joined = replace(joined, seed=seed if name == "pgd" else seed_for(seed, str(number)))
             seen: Any = system.for_attack(joined) if name in self.extra else (system, joined)
             if name == _TARGETED:
-                for each in chosen:
-                    each.classes = each.classes or nearest_classes(system, each.single, threat)
-                seen = two_classes(system, joined, [each.classes.pop(0) for each in chosen])
+                for each in (each for each in chosen if each not in targets):
+                    targets[each] = evasion.nearest_classes(system, each.single, threat)
+                seen = evasion.two_classes(system, joined, [targets[e].pop(0) for e in chosen])
             torch.manual_seed((joined.seeds or [0])[0])
             with warnings.catch_warnings(record=True) as caught:
                 warnings.filterwarnings("always", "the gradient", RuntimeWarning)
@@ -196,13 +181,10 @@ class Suite:
 
     def _attacks(self, system: System, traits: Traits) -> Iterator[tuple[str, Attack]]:
         """In order; the threat model gives each its budget."""
-        draws = self.draws if traits.random else 1
+        draws, stop = self.draws if traits.random else 1, not self._scores_matter(system)
 
         def options(**loss: Any) -> dict[str, Any]:
-            objective, stop = (
-                EvasionLoss(system, traits.scale, **loss),
-                not self._scores_matter(system),
-            )
+            objective = EvasionLoss(system, traits.scale, **loss)
             return {"objective": objective, "draws": draws, "stop_when_fooled": stop}
 
         joint, entropy = options(penalty=_DETECTION_PENALTIES[0]), options(cross_entropy=True)
@@ -238,7 +220,7 @@ def named_attacks(given: Any) -> dict[str, Attack]:
     return found
 
 
-def alike(singles: Iterable[Batch]) -> Iterator[list[Batch]]:
+def _alike(singles: Iterable[Batch]) -> Iterator[list[Batch]]:
     """Neighbours of one shape go together, so that nothing is ever padded."""
     batch: list[Batch] = []
     for single in singles:

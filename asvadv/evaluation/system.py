@@ -54,6 +54,7 @@ class System(nn.Module):
         self.model, self.defense, self.detector, self.channel = model, defense, detector, channel
         self.name, self.defense_name = name, defense_name
         self.binary, self.threshold, self.max_distance = binary, threshold, max_distance
+        self.verifies = True  # takes a trial's enrolment
         self.stages = int(detector is not None)
         self.frame_rate = frame_rate_of(model)
         self.gives_probabilities = False

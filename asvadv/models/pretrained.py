@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
+from asvadv.devices import usable_gpus
 from asvadv.errors import AsvadvError, cause_of
 
 _HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*")
@@ -70,3 +72,25 @@ def _normalizer(parts: dict[str, Any], source: str) -> nn.Module | None:
                 "under 'modules' as mean_var_norm (features) or mean_var_norm_emb (embeddings)"
             )
     return None
+
+
+def place_model(model: Any, device: str | None) -> torch.device:
+    """Where the model computes: where it is, unless ``device`` moves it."""
+    owner = getattr(model, "__self__", model)  # of a method, such as SpeechBrain's encode_batch
+    is_module = isinstance(owner, nn.Module)
+    if device is None:
+        tensors = [*owner.parameters(), *owner.buffers()] if is_module else []
+        return tensors[0].device if tensors else torch.device("cpu")
+    if device == "auto":
+        device = "cuda" if is_module and usable_gpus() else "cpu"
+    try:
+        place = torch.empty(0, device=device).device
+    except (AssertionError, RuntimeError) as error:
+        raise AsvadvError(f"the device '{device}' cannot be used: {cause_of(error)}") from error
+    if is_module:
+        register_statistics(owner)
+    for module in owner.to(place).modules() if is_module else ():
+        # SpeechBrain's interfaces send their inputs to a device that ``to`` does not change.
+        if "mods" in module._modules and "device" in vars(module):
+            vars(module).update(device=str(place), device_type=place.type)
+    return place

@@ -1,6 +1,6 @@
 """Gathering the jobs' results into the run's ``results.json`` and ``report.html``."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cache
 from itertools import chain
 from pathlib import Path
@@ -8,14 +8,7 @@ from typing import Any
 
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.metrics import built_in_metrics
-from asvadv.evaluation.outcomes import (
-    CLEAN,
-    NO_DEFENSE,
-    WORST_CASE,
-    Outcome,
-    read_outcomes,
-    worst_case,
-)
+from asvadv.evaluation.outcomes import CLEAN, NO_DEFENSE, WORST_CASE, read_outcomes, worst_case
 from asvadv.evaluation.rows import Row, difference_rows, rows
 from asvadv.evaluation.transforms import listed
 from asvadv.experiment.job import Job
@@ -26,44 +19,30 @@ from asvadv.report.text import as_summary, as_text
 
 __all__ = ["write_report"]
 
+Section = Mapping[str, Any]
 _DISPLAY_KEYS = ("title", "note", "x", "paper")
 _FROM_OUTCOMES = ("worst_case", "compare_with", "metrics")
 
 
-def write_report(
-    job: Job, title: str, sections: Sequence[Mapping[str, Any]], eps: float = 0.0
-) -> None:
+def write_report(job: Job, title: str, sections: Sequence[Section], eps: float = 0.0) -> None:
     """Report what is finished and current. ``docs/recipes.md`` lists the keys of a section."""
     data = Results.read(job.input("data"))
     results = Results(title=title, data=data.data, synthetic=data.synthetic, warnings=data.warnings)
     selected = job.systems()
-    sources = [
-        [
-            folder
-            for step in listed(section["step"])
-            for folder in _folders(job, step, section.get("systems", selected), results)
-        ]
-        for section in sections
-    ]
+    sources = [_folders(job, each, each.get("systems", selected), results) for each in sections]
     parts = {folder: Results.read(folder) for folder in dict.fromkeys(chain(*sources))}
     outcomes, headlines = cache(read_outcomes), []
     for section, folders in zip(sections, sources, strict=True):
         for folder in folders:
             results.absorb(parts[folder])
-        shown = [row for folder in folders for row in parts[folder].rows]
-        if "rows" not in section or any(map(section.get, _FROM_OUTCOMES)):
-            own = [each for folder in folders for each in outcomes(folder)]
+        own = [row for folder in folders for row in parts[folder].rows]
+        if "rows" in section and not any(map(section.get, _FROM_OUTCOMES)):
+            shown = [row for row in own if _matches(row, section["rows"])]
+        else:
             everything = (each for folder in parts for each in outcomes(folder))
-            made = _from_outcomes(section, own, everything, eps)
-            is_added = "rows" in section and not (
-                section.get("compare_with") or section.get("metrics")
-            )
-            shown = [*shown, *made] if is_added else made
-            results.absorb(Results(warnings=_unmet(job, section, folders, own, made)))
-        wanted = section.get("rows", {})
-        if section.get("compare_with") or section.get("metrics"):
-            wanted = {key: value for key, value in wanted.items() if key != "metric"}
-        shown = [row for row in shown if _matches(row, wanted)]
+            kept = {(o.setting, o.key, o.group): o for f in folders for o in outcomes(f)}.values()
+            shown = _from_outcomes(section, own, list(kept), everything, eps)
+            results.absorb(Results(warnings=_unmet(job, section, kept, shown) if own else []))
         results.absorb(Results(rows=shown))
         if shown and "title" in section:
             results.views.append(_view(section, shown, section.get("systems", selected)))
@@ -81,56 +60,50 @@ def _matches(row: Row, wanted: Mapping[str, Any]) -> bool:
 
 
 def _from_outcomes(
-    section: Mapping[str, Any], shown: list[Outcome], everything: Iterable[Outcome], eps: float
+    section: Section, stored: list[Row], shown: list[Any], everything: Iterable[Any], eps: float
 ) -> list[Row]:
     """The worst case is over the whole report: within its ``eps``, or else at each budget shown."""
     if section.get("worst_case"):
-        settings = {each.setting for each in shown}
-        cells = {
-            setting.worst(eps or setting.eps) for setting in settings if setting.attack != CLEAN
-        }
+        cells = {o.setting.worst(eps or o.setting.eps) for o in shown if o.setting.attack != CLEAN}
         worst = worst_case(everything, sorted({cell.eps for cell in cells}))
         shown = [each for each in shown if each.setting.attack != WORST_CASE]
         shown += [each for each in worst if each.setting in cells]
+    wanted = dict(section.get("rows", {}))
     if reference := section.get("compare_with"):
-        return difference_rows(shown, reference)
-    named = [m for m in listed(section.get("rows", {}).get("metric")) if m in built_in_metrics()]
-    return rows(shown, listed(section.get("metrics")) or named or ["accuracy_pct"])
-
-
-def _unmet(
-    job: Job,
-    section: Mapping[str, Any],
-    folders: Sequence[Path],
-    own: Sequence[Outcome],
-    made: Sequence[Row],
-) -> list[str]:
-    """A warning for what a section asks in vain. A reference may be left out by ``--systems``."""
-    asked = " and ".join(filter(section.get, _FROM_OUTCOMES))
-    systems = {each.setting.system for each in own}
-    if not (asked and folders):
-        return []
-    if not own:
-        cause = "its steps kept no outcomes; if an earlier release ran them, remove their folders"
-    elif section.get("worst_case") and all(each.setting.attack == CLEAN for each in own):
-        cause = "its steps ran no attack"
-    elif (reference := section.get("compare_with")) and not made:
-        job.say(f"nothing is compared with {reference}: it and another system must be selected")
-        if reference not in systems or len(systems) < 2:
-            return []
-        cause = "the systems share no example and setting"
+        wanted.pop("metric", None)
+        made = difference_rows(shown, reference)
+    elif metrics := listed(section.get("metrics")):
+        wanted.pop("metric", None)
+        made = rows(shown, metrics)
+    elif "rows" in section:
+        metrics = [name for name in built_in_metrics() if any(r["metric"] == name for r in stored)]
+        made = stored + rows((each for each in shown if each.setting.attack == WORST_CASE), metrics)
     else:
+        made = rows(shown, ["accuracy_pct"])
+    return [row for row in made if _matches(row, wanted)]
+
+
+def _unmet(job: Job, section: Section, kept: Collection[Any], shown: list[Row]) -> list[str]:
+    """A warning for what a section asks in vain; but ``--systems`` may leave a reference out."""
+    if not kept:
+        cause = "its steps kept no outcomes; if an earlier release ran them, remove their folders"
+    elif section.get("worst_case") and all(each.setting.attack == CLEAN for each in kept):
+        cause = "its steps ran no attack, so it has no worst case"
+    else:
+        if section.get("compare_with") and not shown:
+            job.say(f"{section['compare_with']} is not selected, or has no system to compare with")
         return []
-    return [f"The section '{section.get('title', section['step'])}' has no {asked}: {cause}."]
+    return [f"The section '{section.get('title', section['step'])}' is incomplete: {cause}."]
 
 
-def _folders(job: Job, step: str, systems: Sequence[str], results: Results) -> list[Path]:
-    """A step's current job folders; work that is left out earns a warning."""
-    exp_dir = job.options.exp_dir
-    names = [step]
-    for system in systems:
-        by_detector = sorted((exp_dir / step / system).glob(f"*/{RECORD_FILE}"))
-        names += [f"{step}/{system}", *(f"{step}/{system}/{r.parent.name}" for r in by_detector)]
+def _folders(job: Job, section: Section, systems: Sequence[str], results: Results) -> list[Path]:
+    """Its steps' current job folders; work that is left out earns a warning."""
+    exp_dir, names = job.options.exp_dir, []
+    for step in listed(section["step"]):
+        names.append(step)
+        for own in (f"{step}/{system}" for system in systems):
+            by_detector = sorted((exp_dir / own).glob(f"*/{RECORD_FILE}"))
+            names += [own, *(f"{own}/{record.parent.name}" for record in by_detector)]
     folders = []
     for name in names:
         if (exp_dir / name / RECORD_FILE).exists():
@@ -141,9 +114,7 @@ def _folders(job: Job, step: str, systems: Sequence[str], results: Results) -> l
     return folders
 
 
-def _view(
-    section: Mapping[str, Any], found: Sequence[Row], systems: Sequence[str]
-) -> dict[str, Any]:
+def _view(section: Section, found: Sequence[Row], systems: Sequence[str]) -> dict[str, Any]:
     shown = section.get("attacks")
     # Each defence gets a line of its own, so that the attacks on it stand side by side.
     defenses = list(dict.fromkeys(row["defense"] for row in found))

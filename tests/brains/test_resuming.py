@@ -22,7 +22,7 @@ from asvadv import AsvadvError
 from asvadv.attacks import BIM, PGD
 from asvadv.brains import AtomicCheckpointer, Muon
 from asvadv.experiment.job import Options
-from asvadv.steps.train.fitting import fit, own_batches
+from asvadv.steps.train.fitting import Schedule, own_batches
 
 CONSTANT = partial(lr_scheduler.ConstantLR, factor=1.0)
 
@@ -52,18 +52,8 @@ def train(folder, counter, *layers, killed_in=None, batch_size=4, accumulation=1
     fields = {"attack_input": "sig", "label": "class", "attack_label": "class"}
     hparams = {**fields, "lr_scheduler": CONSTANT, "start_epoch": start_epoch, "seed": 0} | hparams
     optimizer = hparams.pop("optimizer", partial(torch.optim.SGD, lr=0.1, momentum=0.9))
-    fit(
-        job,
-        network,
-        examples,
-        counter,
-        optimizer,
-        hparams,
-        batch_size=batch_size,
-        precision="fp32",
-        max_grad_norm=0.5,
-        grad_accumulation_factor=accumulation,
-    )
+    schedule = Schedule(optimizer, CONSTANT, counter.limit, batch_size, 0.5, 0, accumulation)
+    schedule.fit(job, network, examples, hparams | {"counter": counter})
     return network.state_dict(), [line.rpartition(",")[0] for line in log]
 
 

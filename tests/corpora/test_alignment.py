@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from scipy.signal import resample_poly
 
 from asvadv.corpora.alignment import Recording, normalized_correlation, speech_starts
+from asvadv.corpora.transcripts import difference, try_recognizer
 from asvadv.data import read_audio, read_video
 from asvadv.data.video import write_video
-from asvadv.corpora.transcripts import difference, try_recognizer
 
 ENOUGH = 0.3  # as in the recipe
 

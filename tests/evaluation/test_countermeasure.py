@@ -3,11 +3,6 @@
 import numpy as np
 import pytest
 import torch
-from torch import nn
-
-from asvadv.attacks import BIM
-from asvadv.data import DataDir, Utterance
-from asvadv.defenses import MeanFilter
 from asvadv.evaluation.countermeasure import (
     Countermeasure,
     Scores,
@@ -16,6 +11,11 @@ from asvadv.evaluation.countermeasure import (
     score_settings,
 )
 from asvadv.evaluation.countermeasure_rows import Summary, worst_cases
+from torch import nn
+
+from asvadv.attacks import BIM
+from asvadv.data import DataDir, Utterance
+from asvadv.defenses import MeanFilter
 from asvadv.metrics import AsvRates
 
 LEVELS = {"b1": 9.0, "b2": 3.0, "b3": -0.5, "s1": -9.0, "s2": -1.5, "s3": -0.8, "s4": -0.1}

@@ -1,13 +1,13 @@
 import pytest
 import torch
+from asvadv.evaluation.identification import Bench, Classifier, conditions
+from asvadv.evaluation.masking import check_masking, masking_warnings
+from asvadv.evaluation.saved_audio import AudioSaver
 from torch import nn
 
 from asvadv.attacks import FGSM, PGD
 from asvadv.data import DataDir
-from asvadv.evaluation.identification import Bench, Classifier, conditions
-from asvadv.evaluation.masking import check_masking, masking_warnings
 from asvadv.evaluation.outcomes import Outcome, accuracy_rows, budget_warnings, worst_case
-from asvadv.evaluation.saved_audio import AudioSaver
 
 
 class MeanAbove(nn.Module):

@@ -1,9 +1,9 @@
 import pytest
 import torch
+from asvadv.evaluation.impersonation import forge
 from torch import nn
 
 from asvadv.attacks import FGSM
-from asvadv.evaluation.impersonation import forge
 from asvadv.models import Verifier
 
 

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 import torch
+from asvadv.evaluation.verification import Adversary, TrialBench, Watched
 from torch import nn
 
 from asvadv.attacks import BIM, TrialScore, UndetectedTrial
 from asvadv.data import DataDir, Trial, Utterance, write_audio
 from asvadv.defenses import ScoreDifferenceDetector, StraightThrough
 from asvadv.evaluation.outcomes import LSB
-from asvadv.evaluation.verification import Adversary, TrialBench, Watched
 
 # The score leans on the second sample, which the transform removes.
 WEIGHTS = {"e": np.array([1, 3], dtype=np.float32) / LSB}

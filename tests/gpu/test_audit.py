@@ -14,7 +14,6 @@ from asvadv.data import DataDir, Utterance, write_audio
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit")
 
-STAYS_BEHIND = "the audit does not move the global statistics of a user's own model"
 FACTORY = """
 from speechbrain.inference.classifiers import EncoderClassifier
 
@@ -126,13 +125,7 @@ def test_a_speechbrain_folder(compared, folder, task):
     assert_convolved_there(compared(lambda device: folder, task=task, max_samples=2))
 
 
-@pytest.mark.parametrize(
-    "kind",
-    [
-        "speechbrain_folder",
-        pytest.param("folder", marks=pytest.mark.xfail(reason=STAYS_BEHIND, strict=True)),
-    ],
-)
+@pytest.mark.parametrize("kind", ["speechbrain_folder", "folder"])
 def test_the_command_with_a_factory_that_returns_encode_batch(gpu, request, kind, data, tmp_path):
     folder = request.getfixturevalue(kind)
     (tmp_path / "factory.py").write_text(FACTORY.format(folder=str(folder)))

@@ -6,15 +6,15 @@ import shutil
 import numpy as np
 import pytest
 import torch
+from asvadv.evaluation.countermeasure import Countermeasure, labelled_batches
 
 from asvadv.audit import audit
 from asvadv.cli.main import main
 from asvadv.corpora.synthetic_spoofs import synthesize
 from asvadv.data import DataDir, FeatureStore
-from asvadv.evaluation.countermeasure import Countermeasure, labelled_batches
 from asvadv.experiment.settings import Settings
-from asvadv.steps.train.countermeasure import load_countermeasure
 from asvadv.steps.prepare.features import load_front_end
+from asvadv.steps.train.countermeasure import load_countermeasure
 
 SYSTEMS = ["standard", "vgg_standard", "pgd10_at", "vgg_pgd10_at"]
 FILTERS = ["median", "mean", "gaussian"]

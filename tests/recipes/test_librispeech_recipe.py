@@ -8,13 +8,13 @@ import shutil
 import tarfile
 
 import pytest
+from asvadv.evaluation.identification import Bench
 
 from asvadv import AsvadvError
 from asvadv.audit import audit
 from asvadv.cli.main import main
 from asvadv.corpora import librispeech
 from asvadv.data import DataDir
-from asvadv.evaluation.identification import Bench
 from asvadv.steps.train.classifier import load_classifier
 
 SYSTEMS = ["standard", "fgsm_at", "pgd10_at", "fs10_at", "hat10"]

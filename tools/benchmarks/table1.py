@@ -13,11 +13,11 @@ import peers
 import stock_models
 import timing
 import torch
+from asvadv.evaluation.identification import Bench, Classifier, Condition, conditions
 from torch import Tensor, nn
 
 from asvadv.attacks import Goal, Objective
 from asvadv.data import DataDir
-from asvadv.evaluation.identification import Bench, Classifier, Condition, conditions
 from asvadv.experiment.job import job_settings
 from asvadv.steps.train.classifier import load_classifier
 

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import cycle, product
+from itertools import cycle
 from typing import Any
 
 import torch
@@ -16,19 +16,21 @@ from asvadv.data.ark import Array
 from asvadv.data.excerpts import Clips
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.charts import Chart
-from asvadv.evaluation.outcomes import WORST_CASE, Outcome, Setting, write_outcomes
+from asvadv.evaluation.outcomes import WORST_CASE, Outcome, Setting
 from asvadv.evaluation.rows import Row, rows
 from asvadv.evaluation.system import System
 from asvadv.experiment.job import Job
 from asvadv.loaders.experiment import load_encoder
 from asvadv.models.clips import inputs_for
-from asvadv.report.results import Results
-from asvadv.steps.evaluate import running, verifiers
-from asvadv.steps.evaluate.running import Attacks
-from asvadv.steps.evaluate.verification import scored, set_threshold, write_trial_outcomes
-from asvadv.steps.evaluate.verifiers import Verifiers
+from asvadv.steps.evaluate.running import (
+    Attacks,
+    Scenario,
+    chosen,
+    with_worst_case,
+)
+from asvadv.steps.evaluate.verification import scored, set_threshold, write_score_files
+from asvadv.steps.evaluate.verifiers import Impostors, check_budgets, impostor
 from asvadv.steps.prepare.features import write_stores
-from asvadv.steps.runtime import choose_device
 
 __all__ = ["attack_pairs", "choose_pairs", "score_clips"]
 
@@ -38,20 +40,19 @@ _ACCESS = {"template": "Read-Only-Template-Access", "reference": "No-Template-Ac
 
 def score_clips(job: Job, noise_snr_db: float, seed: int) -> None:
     """The EER, also with white noise on the test side's audio; and F1 at dev's EER threshold."""
-    device = choose_device(job)
-    system = System(load_encoder(job.input(f"train/{job.system}"))).to(device)
+    scenario = Scenario(job, seed)
+    system = System(load_encoder(job.input(f"train/{job.system}"))).to(scenario.device)
     dev, test = (Clips.read(job.input("faces"), part) for part in ("dev", "test"))
     if not system.frame_rate:
         dev, test = Clips(dev.data), Clips(test.data)
     sets = {"dev": dev, "test": test, "noisy": test}
 
     def embedding(name: str, key: str) -> Array:
-        clip = sets[name].whole(key, device)
+        clip = sets[name].whole(key, scenario.device)
         if name == "noisy":
             clip["audio"] = _noisy(clip["audio"], noise_snr_db, seed_for(seed, key))
-        return (
-            system.embed(inputs_for(system, clip) if system.frame_rate else clip)[0].cpu().numpy()
-        )
+        seen = inputs_for(system, clip) if system.frame_rate else clip
+        return system.embed(seen)[0].cpu().numpy()
 
     data = {name: clips.data for name, clips in sets.items()}
     stores = write_stores(job, data, embedding, {"system": job.system})
@@ -60,17 +61,17 @@ def score_clips(job: Job, noise_snr_db: float, seed: int) -> None:
     plain = scored(setting, trials, stores["test"], threshold)
     setting = Setting(job.system, condition="noisy audio", details=(("snr_db", noise_snr_db),))
     noisy = scored(setting, trials, stores["test"], threshold, stores["noisy"])
-    write_trial_outcomes(job, plain, trials)
-    write_outcomes(job.folder, plain + noisy)
+    write_score_files(job, plain, trials)
     found = rows(plain, ["eer_pct", "f1", "precision", "recall"]) + rows(noisy, ["eer_pct"])
-    Results(rows=found).write(job.folder)
+    scenario.write(plain + noisy, found)
 
 
 def choose_pairs(job: Job, sets: int, set_size: int, seed: int) -> None:
     """Draw negative pairs that every system rejects: one set in dev, and ``sets`` in test."""
     if min(sets, set_size) < 1:
         raise AsvadvError("sets and set_size must be 1 or more")
-    own, drawn = _verifiers(job, job.systems()), {}
+    own, drawn = Impostors(job, seed), {}
+    _depend_on(job, job.systems())
     for part, count in ("dev", 1), ("test", sets):
         stored = [(own.embeddings(name, part), own.threshold(name)) for name in job.systems()]
         data = DataDir.read(job.input("faces") / part)
@@ -92,35 +93,32 @@ def attack_pairs(
     threat: Any = None,
 ) -> None:
     """Attack through this system; it and the audio-visual systems judge the results."""
-    chosen = running.chosen(attacks)
-    verifiers.check_budgets(chosen.values(), eps)
-    if not chosen or not modalities or (max_set_size is not None and max_set_size < 1):
+    listed, own = chosen(attacks), Impostors(job, seed, channel, threat)
+    check_budgets(listed.values(), eps)
+    if not listed or not modalities or (max_set_size is not None and max_set_size < 1):
         raise AsvadvError("attacks, modalities or max_set_size leave nothing to do")
-    own = _verifiers(job, Verifiers(job.input("pairs").parent, "cpu").names())
-    job.input("faces")
-    source = own.system(job.system, running.channel_of(job, channel))
-    systems = (source if n == job.system else own.system(n, source.channel) for n in own.names())
+    job.input("pairs")
+    _depend_on(job, own.names())
+    source, runs = own.system(job.system), []
+    systems = (source if name == job.system else own.system(name) for name in own.names())
     targets = [system for system in systems if system is source or system.frame_rate]
     # All budgets and both aims share a batch; but a user's threat model gets one budget at a time.
     copies, budgets = (1, eps) if threat else (len(eps), [tuple(eps) * len(_ACCESS)])
-    runs = []
-    for modality, (name, attack) in product(verifiers.usable(source, modalities), chosen.items()):
-        run = verifiers.impersonation(source, targets, attack, budgets, modality, threat)
-        details = (("source", job.system), ("modality", modality))
-        runs.append(replace(run, names={max(run.names): name}, also_held=True, details=details))
+    made = [own.runs(source, targets, attack, budgets, modalities) for attack in listed.values()]
+    for of_modality in zip(*made, strict=True):
+        pairs = zip(listed, of_modality, strict=True)
+        runs += [replace(run, names={max(run.names): name}, also_held=True) for name, run in pairs]
     aims = [aim for aim in _ACCESS for _ in range(copies)]
     sets = {p: n for n, pairs in enumerate(own.pairs("test")) for p in pairs[:max_set_size]}
-    groups = [[verifiers.impostor(pair, getattr(pair, aim)) for aim in aims] for pair in sets]
-    plan = runs, own.examples("test", seed), groups
-    [found] = running.gather(job, plan, dev=partial(own.examples, "dev", seed))
+    groups = [[impostor(pair, getattr(pair, aim)) for aim in aims] for pair in sets]
+    [found] = own.gather((runs, own.examples("test"), groups))
     numbers = {pair.candidate: number for pair, number in sets.items()}
     found = [_in_matrix(o, aim, numbers[o.key]) for o, aim in zip(found, cycle(aims))]
-    outcomes = running.with_worst_case(found)
-    write_outcomes(job.folder, outcomes)
-    cases = {(o.setting.system, o.setting.condition): None for o in found}
-    order = {case: place for place, case in enumerate(cases)}
-    made = sorted(rows(outcomes, ["success_pct"]), key=lambda r: order[r["system"], r["condition"]])
-    Results(rows=made, charts=_charts(made, [*chosen, WORST_CASE])).write(job.folder)
+    cases = list(dict.fromkeys((each.setting.system, each.setting.condition) for each in found))
+    success = rows(outcomes := with_worst_case(found), ["success_pct"])
+    success.sort(key=lambda row: cases.index((row["system"], row["condition"])))
+    own.results.charts = _charts(success, [*listed, WORST_CASE])
+    own.write(outcomes, success)
 
 
 def _in_matrix(outcome: Outcome, aim: str, number: int) -> Outcome:
@@ -138,21 +136,13 @@ def _charts(found: Sequence[Row], attacks: Sequence[str]) -> list[Chart]:
         for key, value in {"x": "eps", "y": "value", "std": "std"}.items():
             charts[names][row["attack"]][key].append(row.get(value, 0.0))
     axes = {"kind": "bars", "x_label": "eps", "y_label": "success (%)"}
-    return [
-        {
-            "group": group,
-            "title": title,
-            **axes,
-            "series": [{"name": n, **v} for n, v in own.items()],
-        }
-        for (group, title), own in charts.items()
-    ]
+    series = {names: [{"name": n, **v} for n, v in own.items()] for names, own in charts.items()}
+    return [{"group": g, "title": t, **axes, "series": own} for (g, t), own in series.items()]
 
 
-def _verifiers(job: Job, names: Sequence[str]) -> Verifiers:
-    for name, step in product(names, ("train", "score_av")):
-        job.input(f"{step}/{name}")
-    return Verifiers(job.options.exp_dir, choose_device(job))
+def _depend_on(job: Job, systems: Sequence[str]) -> None:
+    for name in "faces", *(f"{step}/{each}" for each in systems for step in ("train", "score_av")):
+        job.input(name)
 
 
 def _all_reject(stored: Sequence[tuple[Any, float]], candidate: str, template: str) -> bool:

@@ -1,8 +1,7 @@
 """Detecting adversarial trials, and the adaptive attack on the detector."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,24 +19,26 @@ from asvadv.errors import AsvadvError
 from asvadv.evaluation.charts import histogram_chart, roc_chart
 from asvadv.evaluation.evaluate import Run
 from asvadv.evaluation.metrics import Estimate
-from asvadv.evaluation.outcomes import WORST_CASE, Outcome, Setting, by_setting, write_outcomes
+from asvadv.evaluation.outcomes import WORST_CASE, Outcome, Setting, by_setting
 from asvadv.evaluation.rows import Row, row, rows
 from asvadv.evaluation.system import System
 from asvadv.experiment.job import Job
 from asvadv.loaders.experiment import read_threshold
-from asvadv.models.clips import BOUNDS
 from asvadv.report.results import Results
-from asvadv.steps.evaluate import running, verification
-from asvadv.steps.evaluate.running import Ensemble
-from asvadv.steps.evaluate.verification import in_lsb, non_adaptive_run, trial_examples
-from asvadv.steps.runtime import choose_device, watch_named_files
+from asvadv.steps.evaluate.running import (
+    Ensemble,
+    named,
+    with_worst_case,
+)
+from asvadv.steps.evaluate.verification import Trials, against_bare, scored, write_score_files
+from asvadv.steps.runtime import watch_named_files
 from asvadv.tasks.asv import as_examples
 from asvadv.threats import Batch
 from asvadv.threats.batch import Inputs
 
 __all__ = ["detect", "evade"]
 
-_THRESHOLDS_FILE = "thresholds.json"
+_THRESHOLDS_FILE, _UNDETECTED = "thresholds.json", "undetected_success_pct"
 _MIN_ALARMS = 10
 
 
@@ -57,39 +58,36 @@ def detect(
 
     With no ``transform``, it is the vocoder that was trained under this detector's name.
     """
-    system, detector = _with_detector(job, transform, channel)
+    scenario = Trials(job, seed, channel, threat)
+    system, detector = _with_detector(scenario, transform)
     watch_named_files(job, "transform")
-    dev, test = (trial_examples(job, name, seed) for name in ("dev", "test"))
+    dev, test, results = scenario.examples("dev"), scenario.examples("test"), scenario.results
     sample = replace(test, examples=as_examples(balanced_sample(test.data.trials, max_trials)))
-    run = non_adaptive_run(system, attack, eps_lsb, threat)
+    run = against_bare(scenario.lsb_run(system, attack, eps_lsb), system)
     plans = [([Run([system])], each, each.by_utterance()) for each in (dev, test)]
-    held_out, genuine, attacked = running.gather(
-        job, *plans, ([run], sample, sample.by_utterance(batch_size)), dev=lambda: dev
-    )
-    results = Results(warnings=_calibrate(detector, held_out, len(dev.by_utterance()), rates))
+    plans.append(([run], sample, sample.by_utterance(batch_size)))
+    held_out, genuine, attacked = scenario.gather(*plans)
+    results.warnings += _calibrate(detector, held_out, len(dev.by_utterance()), rates)
     detector.save_thresholds(job.folder / _THRESHOLDS_FILE)
     # As a defence, the transform is scored in place of the audio.
     clean = {each.key: _transformed(each, system.threshold) for each in genuine}
     outcomes = [_transformed(o, system.threshold, clean[o.key]) for o in (*genuine, *attacked)]
-    verification.write_trial_outcomes(job, outcomes, test.data.trials)
-    distances = {s: np.array([o.distance for o in own]) for s, own in by_setting(outcomes).items()}
-    plain, *others = distances
+    write_score_files(job, outcomes, test.data.trials)
+    distances, made = dict[str, Any](), []
     for setting, own in by_setting(outcomes).items():
-        results.rows += rows(own, ["eer_pct"])
+        label = f"eps {setting.eps / LSB:.0f}/32768" if setting.eps else "genuine"
+        distances[label] = np.array([each.distance for each in own])
+        made += rows(own, ["eer_pct"])
         for rate, limit in detector.thresholds.items():
             flagged = (o._replace(flagged=(o.distance or 0) > limit).under(fpr=rate) for o in own)
-            results.rows += rows(flagged, ["false_positive_pct", "detection_rate_pct"])
-        if setting != plain:
-            area = metrics.auc(distances[setting], distances[plain])
-            results.rows.append(row(setting, "auc", Estimate(area, len(own))))
-    title, results.rows = f"{job.system} + {job.detector}", in_lsb(results.rows)
-    results.warnings += _missed_rates(title, results.rows)
-    by_budget = {f"eps {s.eps / LSB:.0f}/32768": distances[s] for s in others}
-    results.charts = [
-        roc_chart(title, distances[plain], by_budget),
-        histogram_chart(title, {"genuine": distances[plain], **by_budget}),
-    ]
-    results.write(job.folder)
+            made += rows(flagged, ["false_positive_pct", "detection_rate_pct"])
+        if setting.eps:
+            area = metrics.auc(distances[label], distances["genuine"])
+            made.append(row(setting, "auc", Estimate(area, len(own))))
+    title, (plain, *others) = f"{job.system} + {job.detector}", distances.items()
+    results.warnings += _missed_rates(title, made)
+    results.charts = [roc_chart(title, plain[1], dict(others)), histogram_chart(title, distances)]
+    scenario.write(outcomes, made)
 
 
 def evade(
@@ -115,46 +113,37 @@ def evade(
     the detector's threshold, over so many ``draws`` of the transform. Each attack is judged on a
     fresh draw. The suite then takes the trials that neither got through, for the worst case.
     """
-    system, detector = _with_detector(job, transform, channel)
+    scenario = Trials(job, seed, channel, threat)
+    system, detector = _with_detector(scenario, transform)
     detector.load_thresholds(job.input(f"detect/{job.system}/{job.detector}") / _THRESHOLDS_FILE)
     if fpr not in detector.thresholds:
         note = f"No adaptive attack on the detector was run: there is no threshold for FPR {fpr:g}."
         return Results(warnings=[note]).write(job.folder)
     # Without a gradient the attacker would be blind to the transform, and the detector flattered.
-    if not has_gradient(detector.transform, 0.1 * torch.randn(1, 16000, device=choose_device(job))):
+    if not has_gradient(detector.transform, 0.1 * torch.randn(1, 16000, device=scenario.device)):
         raise AsvadvError(
             f"no gradient passes through the transform of '{job.detector}', so it cannot be "
             "attacked fairly: wrap it in asvadv.defenses.StraightThrough"
         )
-    system.max_distance, test = detector.threshold(fpr), trial_examples(job, "test", seed)
+    system.max_distance, test = detector.threshold(fpr), scenario.examples("test")
     trials, stored = test.data.trials, test.embeddings[job.system]
-    clean = verification.scored(Setting(job.system), trials, stored, system.threshold)
+    clean = scored(Setting(job.system), trials, stored, system.threshold)
     right = [trial for trial, each in zip(trials, clean, strict=True) if each.correct]
     test = replace(test, examples=as_examples(balanced_sample(right, max_trials)))
     if not test.examples:
-        raise AsvadvError(
-            "the verifier gets no target or no nontarget trial right: train it longer"
-        )
-    [aware] = running.named_attacks([aware]).values()
+        raise AsvadvError("the verifier gets no target or no nontarget trial right: train it more")
     if isinstance(aware, GradientAttack) and not aware.has_own_objective:
         objective = UndetectedTrial(system.threshold, safety * system.max_distance, penalty)
         aware = aware.replace(objective=objective, stop_when_fooled=True)
-    adaptive = verification.lsb_run(system, aware, eps_lsb, threat, "aware")
+    adaptive = named(scenario.lsb_run(system, aware, eps_lsb), "aware")
     if isinstance(getattr(aware, "objective", None), UndetectedTrial):
         adaptive.surrogate = _BeforeAndAfter(system, draws)
-    threats = running.budgeted(threat, [eps * LSB for eps in eps_lsb], bounds=BOUNDS)
-    runs = [non_adaptive_run(system, unaware, eps_lsb, threat), adaptive]
-    runs += running.suite_runs(ensemble, system, threats, survivors_only=True)
-    plan, dev = (
-        (runs, test, test.by_utterance(batch_size)),
-        partial(trial_examples, job, "dev", seed),
-    )
-    [found] = running.gather(job, plan, dev=dev)
-    outcomes = [each.under(fpr=fpr) for each in running.with_worst_case(found)]
-    write_outcomes(job.folder, outcomes)
-    made = rows(outcomes, ["success_pct", "undetected_success_pct"])
-    made = [r for r in made if (r["attack"], r["metric"]) != (WORST_CASE, "success_pct")]
-    Results(rows=in_lsb(made), warnings=running.suite_warnings(found)).write(job.folder)
+    runs = [against_bare(scenario.lsb_run(system, unaware, eps_lsb), system), adaptive]
+    runs += scenario.suite(ensemble, system, [eps * LSB for eps in eps_lsb], survivors=True)
+    [found] = scenario.gather((runs, test, test.by_utterance(batch_size)))
+    outcomes = [each.under(fpr=fpr) for each in with_worst_case(found)]
+    made, unknown = rows(outcomes, ["success_pct", _UNDETECTED]), (WORST_CASE, "success_pct")
+    scenario.write(outcomes, [row for row in made if (row["attack"], row["metric"]) != unknown])
 
 
 class _BeforeAndAfter(System):
@@ -176,20 +165,13 @@ class _BeforeAndAfter(System):
         return torch.stack([self._logits({**inputs, "audio": v}, None)[:, 1] for v in versions], 1)
 
 
-def _with_detector(
-    job: Job, transform: nn.Module | None, channel: Any
-) -> tuple[System, ScoreDifferenceDetector]:
+def _with_detector(scenario: Trials, transform: Any) -> tuple[System, ScoreDifferenceDetector]:
     """The system, and the keeper of its detector's thresholds."""
+    job = scenario.job
     if transform is None:
         transform = ParallelWaveGAN.load(job.input(f"train_vocoder/{job.detector}") / "public")
-    parts = {"detector": transform, "defense_name": job.detector}
-    threshold, channel = (
-        read_threshold(job.input(f"score/{job.system}")),
-        running.channel_of(job, channel),
-    )
-    system = verification.trained_verifier(
-        job, threshold=threshold or 0.0, channel=channel, **parts
-    )
+    threshold = read_threshold(job.input(f"score/{job.system}")) or 0.0
+    system = scenario.system(threshold, detector=transform, defense_name=job.detector)
     return system, ScoreDifferenceDetector(system, transform)
 
 
@@ -197,10 +179,9 @@ def _transformed(outcome: Outcome, threshold: float, clean: Outcome | None = Non
     score = outcome.transformed_score or 0.0
     found = Outcome.of_score(outcome.setting, outcome.key, outcome.label or 0, score, threshold)
     kept = {name: getattr(outcome, name) for name in ("linf", "l2", "snr_db", "distance")}
-    clean = clean or found
-    return found._replace(
-        clean_correct=clean.correct, clean_answer=clean.answer, clean_score=clean.score, **kept
-    )
+    first = clean or found
+    kept |= {"clean_correct": first.correct, "clean_answer": first.answer}
+    return found._replace(clean_score=first.score, **kept)
 
 
 def _missed_rates(title: str, found: Sequence[Row]) -> list[str]:
@@ -213,25 +194,16 @@ def _missed_rates(title: str, found: Sequence[Row]) -> list[str]:
     return [note] if missed else []
 
 
-def _calibrate(
-    detector: ScoreDifferenceDetector,
-    dev: Sequence[Outcome],
-    utterances: int,
-    rates: Sequence[float],
-) -> list[str]:
+def _calibrate(detector: Any, dev: list[Outcome], utterances: int, rates: Any) -> Iterator[str]:
     """Set the thresholds, and give the warnings that they call for."""
-    warnings = []
     for rate in rates:
         alarms = false_alarms(rate, len(dev))
         if 0 < rate < 1 and not alarms:
-            warnings.append(
-                f"{len(dev)} development trials are too few for FPR {rate:g}, so it is left out."
-            )
+            yield f"{len(dev)} development trials are too few for FPR {rate:g}, so it is left out."
             continue
         detector.calibrate(np.array([each.distance for each in dev]), [rate])
         if alarms < _MIN_ALARMS:
-            warnings.append(
+            yield (
                 f"The threshold for FPR {rate:g} rests on {alarms} of {len(dev)} development "
                 f"trials, from {utterances} utterances: too few to be precise. See the FPR reached."
             )
-    return warnings

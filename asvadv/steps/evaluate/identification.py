@@ -3,23 +3,26 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from asvadv.attacks import GradientAttack
 from asvadv.evaluation import checks
-from asvadv.evaluation.evaluate import Keep, Run
+from asvadv.evaluation.evaluate import Run
 from asvadv.evaluation.examples import ExampleSet
-from asvadv.evaluation.outcomes import Outcome, read_outcomes, worst_case, write_outcomes
+from asvadv.evaluation.outcomes import Outcome, read_outcomes, worst_case
 from asvadv.evaluation.rows import budget_warnings, rows
 from asvadv.evaluation.system import System
 from asvadv.experiment.job import Job
 from asvadv.loaders.experiment import load_classifier
 from asvadv.report.results import Results
-from asvadv.steps.evaluate import running
-from asvadv.steps.evaluate.running import Attacks, Ensemble
+from asvadv.steps.evaluate.running import (
+    Attacks,
+    Ensemble,
+    Scenario,
+    chosen,
+    own_eps,
+)
 from asvadv.steps.preparing import prepared
-from asvadv.steps.runtime import choose_device
 from asvadv.tasks.sid import Identification
 
 __all__ = ["audit_classifier", "listening_examples", "masking_checks", "transfer", "white_box"]
@@ -39,13 +42,11 @@ def white_box(
     threat: Any = None,
 ) -> None:
     """The system's accuracy under each attack, at each step count and budget."""
-    system = _system(job, job.system, channel)
-    runs = [Run([system]), *attack_runs([system], attacks, steps, budgets, threat)]
-    keeper = running.AudioKeeper(job, lambda o: f"{o.setting.attack}_eps{o.setting.eps:g}")
-    outcomes = _outcomes(job, runs, batch_size, seed, keeper if save_audio else None)
-    if save_audio:
-        keeper.finish(_examples(job, "test", seed), binary=False)
-    _results(job, outcomes).write(job.folder)
+    scenario = Speakers(job, seed, channel, threat)
+    system = scenario.system(job.system)
+    keep = scenario.keeper(lambda o: f"{o.setting.attack}_eps{o.setting.eps:g}")
+    runs = [Run([system]), *scenario.runs([system], attacks, steps, budgets)]
+    scenario.finish(scenario.outcomes(runs, batch_size, keep if save_audio else None))
 
 
 def transfer(
@@ -59,16 +60,17 @@ def transfer(
     threat: Any = None,
 ) -> None:
     """Every selected system's accuracy on examples made against each other source."""
-    systems, runs = {name: _system(job, name, channel) for name in job.systems()}, []
+    scenario, runs = Speakers(job, seed, channel, threat), []
+    systems = {name: scenario.system(name) for name in job.systems()}
     for source in sources:
         targets = [system for name, system in systems.items() if name != source]
         if source not in systems or not targets:
             job.say(f"nothing is transferred from {source}: it and another system must be selected")
             continue
-        for run in attack_runs(targets, attacks, steps, (), threat):
+        for run in scenario.runs(targets, attacks, steps):
             names = {count: f"{name}_from_{source}" for count, name in run.names.items()}
             runs.append(replace(run, names=names, surrogate=systems[source]))
-    _results(job, _outcomes(job, runs, batch_size, seed)).write(job.folder)
+    scenario.finish(scenario.outcomes(runs, batch_size))
 
 
 def masking_checks(
@@ -83,18 +85,18 @@ def masking_checks(
 ) -> None:
     """Attack with a budget that nothing should survive, and compare the earlier attacks."""
     direct, transferred = job.input(f"white_box/{job.system}"), job.optional_input("transfer")
-    system = _system(job, job.system, channel)
-    runs = [Run([system]), *attack_runs([system], attacks, [steps], [large_eps], threat)]
-    outcomes = _outcomes(job, runs, batch_size, seed)
-    results = _results(job, outcomes)
+    scenario = Speakers(job, seed, channel, threat)
+    system = scenario.system(job.system)
+    runs = [Run([system]), *scenario.runs([system], attacks, [steps], [large_eps])]
+    outcomes = scenario.outcomes(runs, batch_size)
     # A large random start can drown the speech, and leave one class that no step escapes.
     # What fooled the system within a small budget is within the large one too.
     left = rows(worst_case([*outcomes, *read_outcomes(direct)], [large_eps]), ["accuracy_pct"])[0]
     indirect = Results.read(transferred).rows if transferred else []
     found = checks.masking_checks(job.system, Results.read(direct).rows, indirect, left)
-    results.checks = [check.as_json(job.system) for check in found]
-    results.warnings += checks.warnings_of(found)
-    results.write(job.folder)
+    scenario.results.checks = [check.as_json(job.system) for check in found]
+    scenario.results.warnings += checks.warnings_of(found)
+    scenario.finish(outcomes)
 
 
 def audit_classifier(
@@ -107,12 +109,12 @@ def audit_classifier(
     threat: Any = None,
 ) -> None:
     """The accuracy that the attack suite leaves, under the name ``audit``."""
-    threats = running.budgeted(threat, [eps], bounds={"audio": bounds})
-    runs = running.suite_runs(ensemble, _system(job, job.system, channel), threats)
-    outcomes = _outcomes(job, runs, _AUDITED_TOGETHER, seed)
+    scenario = Speakers(job, seed, channel, threat)
+    runs = scenario.suite(ensemble, scenario.system(job.system), [eps], bounds={"audio": bounds})
+    outcomes = scenario.outcomes(runs, _AUDITED_TOGETHER)
     for attack, count in Counter(each.fell_to for each in outcomes if each.fell_to).items():
         job.say(f"{count} utterance(s) fell to {attack}")
-    _results(job, outcomes).write(job.folder)
+    scenario.finish(outcomes)
 
 
 def listening_examples(
@@ -125,53 +127,46 @@ def listening_examples(
     threat: Any = None,
 ) -> None:
     """Attack the shortest test utterances in full."""
-    runs = attack_runs([_system(job, job.system, channel)], attacks, [steps], (), threat)
-    test, dev = _examples(job, "test", seed), partial(_examples, job, "train", seed)
-    running.write_listening_examples(job, runs, test, utterances, dev)
+    scenario = Speakers(job, seed, channel, threat)
+    runs = scenario.runs([scenario.system(job.system)], attacks, [steps])
+    scenario.listen(runs, scenario.examples("test"), utterances)
 
 
-def attack_runs(
-    systems: Sequence[System],
-    attacks: Attacks,
-    steps: Sequence[int],
-    budgets: Sequence[float] = (),
-    threat: Any = None,
-) -> list[Run]:
-    """Every attack at every step count and budget. Others than gradient attacks run as they are."""
-    runs = []
-    for name, attack in running.chosen(attacks).items():
-        variants = [(attack, {1: name})]
-        if isinstance(attack, GradientAttack) and attack.steps > 1:
-            names = {count: f"{name}{count}" for count in sorted(steps or [attack.steps])}
-            # Where the step depends on the count, a long run does not pass through a short one.
-            is_shared = attack.step_size is not None or attack.relative_step is not None
-            each = [names] if is_shared else [dict([pair]) for pair in names.items()]
-            variants = [(attack.replace(steps=max(own)), own) for own in each]
-        for eps in budgets or [running.own_eps(attack)]:
-            runs += [Run(systems, a, running.budgeted(threat, [eps]), own) for a, own in variants]
-    return runs
+class Speakers(Scenario):
+    def system(self, name: str) -> System:
+        model = load_classifier(self.job.input(f"train/{name}")).model
+        return System(model, name, channel=self.channel).to(self.device)
 
+    def examples(self, name: str) -> ExampleSet:
+        data, speakers = prepared(self.job, name), prepared(self.job, "train").speakers
+        return replace(Identification().examples(data, speakers, self.seed), device=self.device)
 
-def _outcomes(
-    job: Job, runs: Sequence[Run], batch_size: int, seed: int, keep: Keep | None = None
-) -> list[Outcome]:
-    test, dev = _examples(job, "test", seed), partial(_examples, job, "train", seed)
-    return running.gather(job, (runs, test, test.by_length(batch_size)), dev=dev, keep=keep)[0]
+    def development_data(self) -> ExampleSet:
+        return self.examples("train")
 
+    def runs(
+        self, systems: list[System], attacks: Attacks, steps: Sequence[int], budgets: Any = ()
+    ) -> list[Run]:
+        """Every attack at every budget; and a gradient attack at every step count."""
+        runs = []
+        for name, attack in chosen(attacks).items():
+            variants = [(attack, {1: name})]
+            if isinstance(attack, GradientAttack) and attack.steps > 1:
+                names = {count: f"{name}{count}" for count in sorted(steps or [attack.steps])}
+                # A step that depends on the count keeps a long run from passing a short one's end.
+                is_shared = attack.step_size is not None or attack.relative_step is not None
+                each = [names] if is_shared else [dict([pair]) for pair in names.items()]
+                variants = [(attack.replace(steps=max(own)), own) for own in each]
+            for eps in budgets or [own_eps(attack)]:
+                runs += [replace(self.run(systems, a, [eps]), names=own) for a, own in variants]
+        return runs
 
-def _examples(job: Job, name: str, seed: int) -> ExampleSet:
-    found = Identification().examples(prepared(job, name), prepared(job, "train").speakers, seed)
-    return replace(found, device=choose_device(job))
+    def outcomes(self, runs: Sequence[Run], batch_size: int, keep: Any = None) -> list[Outcome]:
+        test = self.examples("test")
+        [found] = self.gather((runs, test, test.by_length(batch_size)), keep=keep)
+        self.finish_audio(test, binary=False)
+        return found
 
-
-def _system(job: Job, name: str, channel: Any) -> System:
-    model = load_classifier(job.input(f"train/{name}")).model
-    return System(model, name, channel=running.channel_of(job, channel)).to(choose_device(job))
-
-
-def _results(job: Job, outcomes: Sequence[Outcome]) -> Results:
-    write_outcomes(job.folder, outcomes)
-    warnings = budget_warnings(each.setting.eps for each in outcomes)
-    return Results(
-        rows=rows(outcomes, ["accuracy_pct"]), warnings=warnings + running.suite_warnings(outcomes)
-    )
+    def finish(self, outcomes: Sequence[Outcome]) -> None:
+        self.results.warnings += budget_warnings(each.setting.eps for each in outcomes)
+        self.write(outcomes, rows(outcomes, ["accuracy_pct"]))

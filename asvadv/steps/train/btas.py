@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from speechbrain.utils.epoch_loop import EpochCounter
 from torch import nn
 
 from asvadv.attacks import GradientAttack
@@ -15,7 +14,7 @@ from asvadv.experiment.job import Job
 from asvadv.models import LSTMFusion
 from asvadv.models.clips import frame_rate_of
 from asvadv.steps.preparing import prepared
-from asvadv.steps.train.fitting import adversarial_settings, check_schedule, fit
+from asvadv.steps.train.fitting import Optimizer, Schedule, Scheduler
 
 __all__ = ["train_countermeasures"]
 
@@ -25,8 +24,8 @@ def train_countermeasures(
     model: Callable[[], nn.Module],
     seconds: float,
     synchrony_weight: float,
-    optimizer: Callable[..., torch.optim.Optimizer],
-    lr_scheduler: Callable[..., torch.optim.lr_scheduler.LRScheduler],
+    optimizer: Optimizer,
+    lr_scheduler: Scheduler,
     epochs: int,
     examples_per_epoch: int | None,
     batch_size: int,
@@ -44,40 +43,22 @@ def train_countermeasures(
 
     ``synchrony_weight`` adds the synchrony loss of an ``LSTMFusion``.
     """
-    check_schedule(epochs, batch_size, seed, grad_accumulation_factor)
+    common = optimizer, lr_scheduler, epochs, batch_size, max_grad_norm, seed
+    schedule = Schedule(*common, grad_accumulation_factor, precision)
     if runs < 1 or seconds <= 0 or isinstance(model, nn.Module):
         raise AsvadvError("runs must be 1 or more, seconds above 0, and the model a !name:")
-    schedule = {"clean_weight": clean_weight, "clean_epochs": clean_epochs}
-    adversarial = adversarial_settings(adversary, training_loss, "label", epochs, **schedule)
+    hparams = schedule.adversarial("label", adversary, training_loss, clean_weight, clean_epochs)
     for run in range(1, runs + 1):
         torch.manual_seed(seed + run)
         network = model()
         clips = clips_for(job, network, "train")
         examples = BalancedExcerpts(clips, seconds, examples_per_epoch, seed + run)
-        hparams = {
-            "attack_input": ["audio", "video"] if clips.crops else "audio",
-            **adversarial,
-            "synchrony_weight": synchrony_weight,
-            "lr_scheduler": lr_scheduler,
-            "start_epoch": examples.set_epoch,
-            "seed": seed + run,
-        }
+        hparams |= {"attack_input": ["audio", "video"] if clips.crops else "audio"}
+        hparams |= {"start_epoch": examples.set_epoch, "synchrony_weight": synchrony_weight}
         synchronous = synchrony_weight and isinstance(network, LSTMFusion)
+        brain = SynchronyBrain if synchronous else ClassifierBrain
         job.say(f"run {run} of {runs}")
-        fit(
-            job,
-            network,
-            examples,
-            EpochCounter(epochs),
-            optimizer,
-            hparams,
-            batch_size=batch_size,
-            precision=precision,
-            max_grad_norm=max_grad_norm,
-            grad_accumulation_factor=grad_accumulation_factor,
-            brain_class=SynchronyBrain if synchronous else ClassifierBrain,
-            subfolder=f"run{run}",
-        )
+        schedule.fit(job, network, examples, hparams | {"seed": seed + run}, brain, f"run{run}")
 
 
 def clips_for(job: Job, model: nn.Module, part: str) -> Clips:

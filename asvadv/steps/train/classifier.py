@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from speechbrain.utils.epoch_loop import EpochCounter
 from torch import nn
 
 from asvadv.attacks import GradientAttack
@@ -12,7 +11,7 @@ from asvadv.data.datasets import RandomCrops
 from asvadv.experiment.job import Job
 from asvadv.files import write_text
 from asvadv.steps.preparing import prepared
-from asvadv.steps.train.fitting import adversarial_settings, check_schedule, fit
+from asvadv.steps.train.fitting import SPEAKER, Optimizer, Schedule, Scheduler
 
 __all__ = ["train_classifier"]
 
@@ -20,8 +19,8 @@ __all__ = ["train_classifier"]
 def train_classifier(
     job: Job,
     model: Callable[..., nn.Module],
-    optimizer: Callable[..., torch.optim.Optimizer],
-    lr_scheduler: Callable[..., torch.optim.lr_scheduler.LRScheduler],
+    optimizer: Optimizer,
+    lr_scheduler: Scheduler,
     adversary: GradientAttack | None,
     clean_weight: float,
     adversarial_weight: float,
@@ -43,11 +42,9 @@ def train_classifier(
     Short crops teach as much for less, but a model that never sees long ones is easily
     fooled on whole utterances. So the first ``short_crop_epochs`` may use short ones.
     """
-    check_schedule(epochs, batch_size, seed, grad_accumulation_factor)
-    weights = {"clean_weight": clean_weight, "adversarial_weight": adversarial_weight}
-    adversarial = adversarial_settings(
-        adversary, training_loss, "spk_id_encoded", epochs, clean_epochs=clean_epochs, **weights
-    )
+    common = optimizer, lr_scheduler, epochs, batch_size, max_grad_norm, seed
+    schedule = Schedule(*common, grad_accumulation_factor, precision)
+    hparams = schedule.adversarial(SPEAKER, adversary, training_loss, clean_weight, clean_epochs)
     data = prepared(job, "train")
     write_text(job.folder / "speakers.txt", "\n".join(data.speakers) + "\n")
     torch.manual_seed(seed)
@@ -57,22 +54,5 @@ def train_classifier(
     def start_epoch(epoch: int) -> None:
         crops.set_epoch(epoch, short_crop_seconds if epoch <= short_crop_epochs else None)
 
-    hparams = {
-        "attack_input": "sig",
-        **adversarial,
-        "lr_scheduler": lr_scheduler,
-        "start_epoch": start_epoch,
-        "seed": seed,
-    }
-    fit(
-        job,
-        network,
-        crops,
-        EpochCounter(epochs),
-        optimizer,
-        hparams,
-        batch_size=batch_size,
-        precision=precision,
-        max_grad_norm=max_grad_norm,
-        grad_accumulation_factor=grad_accumulation_factor,
-    )
+    hparams |= {"attack_input": "sig", "adversarial_weight": adversarial_weight}
+    schedule.fit(job, network, crops, hparams | {"start_epoch": start_epoch})

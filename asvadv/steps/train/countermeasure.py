@@ -18,7 +18,7 @@ from asvadv.models.weights import load_weights
 from asvadv.steps.evaluate.running import own_eps
 from asvadv.steps.prepare.features import open_store
 from asvadv.steps.preparing import prepared
-from asvadv.steps.train.fitting import adversarial_settings, check_schedule, fit
+from asvadv.steps.train.fitting import Optimizer, Schedule, Scheduler
 
 __all__ = ["train_countermeasure"]
 
@@ -27,8 +27,8 @@ def train_countermeasure(
     job: Job,
     model: Callable[..., nn.Module],
     start_from: str | None,
-    optimizer: Callable[..., torch.optim.Optimizer],
-    lr_scheduler: Callable[..., torch.optim.lr_scheduler.LRScheduler],
+    optimizer: Optimizer,
+    lr_scheduler: Scheduler,
     epochs: int,
     examples_per_epoch: int | None,
     crop_frames: int | None,
@@ -53,7 +53,8 @@ def train_countermeasure(
     them, training has converged, and stops, once ``patience`` epochs in a row have not
     lowered the best training loss by the share ``tolerance``.
     """
-    check_schedule(epochs, batch_size, seed, grad_accumulation_factor)
+    common = optimizer, lr_scheduler, epochs, batch_size, max_grad_norm, seed
+    schedule = Schedule(*common, grad_accumulation_factor, precision)
     if not 0 <= ramp_epochs < epochs:
         raise AsvadvError(f"ramp_epochs ({ramp_epochs}) must be 0 or more, and below {epochs}")
     data = prepared(job, "train")
@@ -75,27 +76,9 @@ def train_countermeasure(
         examples.set_epoch(epoch)
         return {"adversary": adversary and _weakened(adversary, epoch / (ramp_epochs + 1))}
 
-    hparams = {
-        "attack_input": "audio" if waveform_seconds else "feats",
-        **adversarial_settings(
-            adversary, training_loss, "label", epochs, clean_weight=clean_weight
-        ),
-        "lr_scheduler": lr_scheduler,
-        "start_epoch": start_epoch,
-        "seed": seed,
-    }
-    fit(
-        job,
-        network,
-        examples,
-        counter,
-        optimizer,
-        hparams,
-        batch_size=batch_size,
-        precision=precision,
-        max_grad_norm=max_grad_norm,
-        grad_accumulation_factor=grad_accumulation_factor,
-    )
+    hparams = schedule.adversarial("label", adversary, training_loss, clean_weight)
+    hparams |= {"attack_input": "audio" if waveform_seconds else "feats", "counter": counter}
+    schedule.fit(job, network, examples, hparams | {"start_epoch": start_epoch})
     if counter.current < epochs:
         job.say(f"converged after {counter.current} of {epochs} epochs")
 
@@ -114,7 +97,5 @@ def _weakened(attack: GradientAttack, share: float) -> GradientAttack:
     if share >= 1:
         return attack
     step = attack.step_size
-    return attack.replace(
-        eps=share * own_eps(attack),
-        step_size=share * step if isinstance(step, int | float) else step,
-    )
+    step = share * step if isinstance(step, int | float) else step
+    return attack.replace(eps=share * own_eps(attack), step_size=step)

@@ -3,8 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import torch
-from speechbrain.utils.epoch_loop import EpochCounter
 from torch import nn
 
 from asvadv.attacks import GradientAttack
@@ -18,11 +16,7 @@ from asvadv.models.audio_visual import AudioVisualEncoder, ViewClassifier
 from asvadv.models.verifier import CosineClassifier
 from asvadv.steps.preparing import prepared
 from asvadv.steps.runtime import watch_named_files
-from asvadv.steps.train.fitting import (
-    adversarial_settings,
-    check_schedule,
-    fit,
-)
+from asvadv.steps.train.fitting import SPEAKER, Optimizer, Schedule, Scheduler
 
 __all__ = ["train_encoder"]
 
@@ -31,8 +25,8 @@ def train_encoder(
     job: Job,
     encoder: Callable[[], nn.Module],
     loss: nn.Module,
-    optimizer: Callable[..., torch.optim.Optimizer],
-    lr_scheduler: Callable[..., torch.optim.lr_scheduler.LRScheduler],
+    optimizer: Optimizer,
+    lr_scheduler: Scheduler,
     epochs: int,
     crops_per_epoch: int | None,
     crop_seconds: float,
@@ -60,11 +54,9 @@ def train_encoder(
         write_text(job.folder / "sources.txt", "\n".join(job.record.watched.values()))
         job.say("no epochs: the encoder is used as it comes")
         return
-    check_schedule(epochs, batch_size, seed, grad_accumulation_factor)
-    schedule = {"clean_weight": clean_weight, "clean_epochs": clean_epochs}
-    adversarial = adversarial_settings(
-        adversary, training_loss, "spk_id_encoded", epochs, **schedule
-    )
+    common = optimizer, lr_scheduler, epochs, batch_size, max_grad_norm, seed
+    schedule = Schedule(*common, grad_accumulation_factor, precision)
+    hparams = schedule.adversarial(SPEAKER, adversary, training_loss, clean_weight, clean_epochs)
     crops: SpeedCrops | SpeakerExcerpts
     if isinstance(network, AudioVisualEncoder):
         if list(speeds) != [1.0]:
@@ -80,23 +72,5 @@ def train_encoder(
             raise AsvadvError("training needs two speakers or more")
         crops = SpeedCrops(data, crop_seconds, speeds, crops_per_epoch, seed)
         classifier = CosineClassifier(network, crops.n_classes)
-    hparams = {
-        "attack_input": "sig" if isinstance(crops, SpeedCrops) else ["audio", "video"],
-        **adversarial,
-        "loss": loss,
-        "lr_scheduler": lr_scheduler,
-        "start_epoch": crops.set_epoch,
-        "seed": seed,
-    }
-    fit(
-        job,
-        classifier,
-        crops,
-        EpochCounter(epochs),
-        optimizer,
-        hparams,
-        batch_size=batch_size,
-        precision=precision,
-        max_grad_norm=max_grad_norm,
-        grad_accumulation_factor=grad_accumulation_factor,
-    )
+    hparams["attack_input"] = "sig" if isinstance(crops, SpeedCrops) else ["audio", "video"]
+    schedule.fit(job, classifier, crops, hparams | {"loss": loss, "start_epoch": crops.set_epoch})

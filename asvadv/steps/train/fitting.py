@@ -1,6 +1,7 @@
-"""What the training of every model shares: the loop, and loading what it saved."""
+"""The loop that trains every model."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -16,64 +17,80 @@ from asvadv.errors import AsvadvError
 from asvadv.experiment.job import Job
 from asvadv.steps.runtime import choose_device, join_processes
 
-
-def check_schedule(epochs: int, batch_size: int, seed: int, accumulation: int = 1) -> None:
-    if epochs < 1 or batch_size < 2 or seed < 0:
-        raise AsvadvError("epochs must be 1 or more, batch_size 2 or more, and seed 0 or more")
-    if accumulation < 1:
-        raise AsvadvError(f"grad_accumulation_factor must be 1 or more, not {accumulation}")
+Optimizer = Callable[..., torch.optim.Optimizer]
+Scheduler = Callable[..., torch.optim.lr_scheduler.LRScheduler]
+SPEAKER = "spk_id_encoded"
 
 
-def fit(
-    job: Job,
-    network: nn.Module,
-    examples: Any,
-    counter: EpochCounter,
-    optimizer: Callable[..., torch.optim.Optimizer],
-    hparams: Mapping[str, Any],
-    *,
-    batch_size: int,
-    precision: str,
-    max_grad_norm: float,
-    grad_accumulation_factor: int = 1,
-    brain_class: type[EpochBrain] = ClassifierBrain,
-    subfolder: str = "",
-) -> None:
-    """Train with the Brain's ``hparams``, going on from the last checkpoint in the job's folder.
+@dataclass(frozen=True)
+class Schedule:
+    """The optimiser steps once for every ``accumulation`` batches."""
 
-    The optimiser steps once for every ``grad_accumulation_factor`` batches.
-    """
-    parts = network.modules()
-    if any(isinstance(m, InputNormalization) and m.norm_type == "global" for m in parts):
-        raise AsvadvError("a global InputNormalization is not saved with the weights: use sentence")
-    device = choose_device(job)
-    if precision not in ("fp32", "bf16", *(["fp16"] if device != "cpu" else [])):
-        raise AsvadvError(f"precision must be fp32, bf16 or, on a GPU, fp16; not {precision!r}")
-    rank, processes = join_processes(job, device)
-    run_opts = {
-        "distributed_backend": "gloo" if device == "cpu" else "nccl",
-        "find_unused_parameters": True,
-        "device": device,
-        "precision": precision,
-        "max_grad_norm": max_grad_norm,
-        "grad_accumulation_factor": grad_accumulation_factor,
-        "noprogressbar": not job.options.progress,
-    }
-    saved = {"model": network, "counter": counter}
-    checkpointer = AtomicCheckpointer(job.shared_folder / subfolder / "save", saved)
-    settings = {**hparams, "counter": counter}
-    modules = {"model": brain_class.trainee(network)}
-    brain = brain_class(modules, optimizer, settings, run_opts, checkpointer)
-    brain.log = job.say
-    batches = own_batches(len(examples), batch_size, rank, processes, grad_accumulation_factor)
-    loader = torch.utils.data.DataLoader(
-        examples,
-        batch_sampler=batches,
-        collate_fn=PaddedBatch,
-        # On a CPU the cores are better spent on the model.
-        num_workers=0 if device == "cpu" else job.options.workers,
-    )
-    brain.fit(counter, loader)
+    optimizer: Optimizer
+    lr_scheduler: Scheduler
+    epochs: int
+    batch_size: int
+    max_grad_norm: float
+    seed: int
+    accumulation: int = 1
+    precision: str = "fp32"
+
+    def __post_init__(self) -> None:
+        if self.epochs < 1 or self.batch_size < 2 or self.seed < 0:
+            raise AsvadvError("epochs must be 1 or more, batch_size 2 or more, and seed 0 or more")
+        if (factor := self.accumulation) < 1:
+            raise AsvadvError(f"grad_accumulation_factor must be 1 or more, not {factor}")
+
+    def adversarial(
+        self, label: str, adversary: Any, loss: Any, clean_weight: float, clean_epochs: int = 0
+    ) -> dict[str, Any]:
+        """The Brain's hparams for the batch field ``label``; the ``adversary`` may be None."""
+        if adversary is not None and clean_epochs >= self.epochs:
+            left = f"leaves none of the {self.epochs} epochs to the adversary"
+            raise AsvadvError(f"clean_epochs ({clean_epochs}) {left}")
+        if (is_targeted := getattr(adversary, "targeted", False)) and label == SPEAKER:
+            raise AsvadvError("training on speakers needs an untargeted adversary")
+        hparams = {"label": label, "attack_label": "wrong_label" if is_targeted else label}
+        hparams |= {"adversary": adversary, "training_loss": loss}
+        return {**hparams, "clean_weight": clean_weight, "clean_epochs": clean_epochs}
+
+    def fit(
+        self,
+        job: Job,
+        network: nn.Module,
+        examples: Any,
+        hparams: Mapping[str, Any],
+        brain_class: type[EpochBrain] = ClassifierBrain,
+        subfolder: str = "",
+    ) -> None:
+        """Train, going on from the last checkpoint. ``hparams`` may hold the epoch ``counter``."""
+        parts, device = network.modules(), choose_device(job)
+        if any(isinstance(m, InputNormalization) and m.norm_type == "global" for m in parts):
+            raise AsvadvError("a global InputNormalization is not saved: use sentence")
+        if (precision := self.precision) not in ("fp32", "bf16", *["fp16"] * (device != "cpu")):
+            raise AsvadvError(f"precision must be fp32, bf16 or, on a GPU, fp16; not {precision!r}")
+        rank, processes = join_processes(job, device)
+        run_opts = {
+            "distributed_backend": "gloo" if device == "cpu" else "nccl",
+            "find_unused_parameters": True,
+            "device": device,
+            "precision": precision,
+            "max_grad_norm": self.max_grad_norm,
+            "grad_accumulation_factor": self.accumulation,
+            "noprogressbar": not job.options.progress,
+        }
+        settings = {"counter": EpochCounter(self.epochs), "seed": self.seed}
+        settings |= {"lr_scheduler": self.lr_scheduler, **hparams}
+        saved = {"model": network, "counter": settings["counter"]}
+        checkpointer = AtomicCheckpointer(job.shared_folder / subfolder / "save", saved)
+        modules = {"model": brain_class.trainee(network)}
+        brain = brain_class(modules, self.optimizer, settings, run_opts, checkpointer)
+        brain.log = job.say
+        batches = own_batches(len(examples), self.batch_size, rank, processes, self.accumulation)
+        workers = 0 if device == "cpu" else job.options.workers  # a CPU's cores are for the model
+        options: dict[str, Any] = {"batch_sampler": batches, "num_workers": workers}
+        loader = torch.utils.data.DataLoader(examples, collate_fn=PaddedBatch, **options)
+        brain.fit(settings["counter"], loader)
 
 
 def own_batches(
@@ -97,21 +114,3 @@ def own_batches(
     in_step = each * processes * accumulation
     starts = range(rank * each, examples // in_step * in_step, each * processes)
     return [list(range(start, start + each)) for start in starts]
-
-
-def adversarial_settings(
-    adversary: Any, training_loss: Any, label: str, epochs: int, **more: Any
-) -> dict[str, Any]:
-    """The Brain's hparams for training with an ``adversary``, which may be None."""
-    if adversary is not None and more.get("clean_epochs", 0) >= epochs:
-        raise AsvadvError(
-            f"clean_epochs ({more['clean_epochs']}) leaves none of the {epochs} epochs to the "
-            "adversary"
-        )
-    is_targeted = getattr(adversary, "targeted", False)
-    if is_targeted and label != "label":
-        raise AsvadvError(
-            "the adversary is targeted, but training on speakers needs an untargeted one"
-        )
-    labels = {"label": label, "attack_label": "wrong_label" if is_targeted else label}
-    return {"adversary": adversary, "training_loss": training_loss, **labels, **more}

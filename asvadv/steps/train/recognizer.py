@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import sentencepiece
 import torch
-from speechbrain.utils.epoch_loop import EpochCounter
 from torch import nn
 
 from asvadv.brains.recognizer import CTCBrain
@@ -22,7 +21,7 @@ from asvadv.loaders.experiment import find_weights
 from asvadv.models.recognizers import BLANK, CTCRecognizer
 from asvadv.models.weights import load_weights
 from asvadv.steps.preparing import with_durations
-from asvadv.steps.train.fitting import check_schedule, fit
+from asvadv.steps.train.fitting import Optimizer, Schedule, Scheduler
 
 __all__ = ["train_recognizer"]
 
@@ -36,8 +35,8 @@ def train_recognizer(
     n_tokens: int,
     max_utterances: int | None,
     max_seconds: float,
-    optimizer: Callable[..., torch.optim.Optimizer],
-    lr_scheduler: Callable[..., torch.optim.lr_scheduler.LRScheduler],
+    optimizer: Optimizer,
+    lr_scheduler: Scheduler,
     epochs: int,
     batch_size: int,
     max_grad_norm: float,
@@ -48,7 +47,8 @@ def train_recognizer(
 
     With no ``root`` it takes the synthetic corpus's transcribed voices, if that is in use.
     """
-    check_schedule(epochs, batch_size, seed, grad_accumulation_factor)
+    common = optimizer, lr_scheduler, epochs, batch_size, max_grad_norm, seed
+    schedule = Schedule(*common, grad_accumulation_factor)
     if root:
         folder = Path(root).absolute()
         job.watch(folder)
@@ -74,19 +74,8 @@ def train_recognizer(
         temporary.write_bytes(tokenizer.serialized_model_proto())
     examples = _Transcribed(data, {u.id: tokenizer.encode(texts[u.id]) for u in data}, in_step)
     torch.manual_seed(seed)
-    fit(
-        job,
-        network(n_tokens=tokenizer.vocab_size()),
-        examples,
-        EpochCounter(epochs),
-        optimizer,
-        {"lr_scheduler": lr_scheduler, "start_epoch": examples.set_epoch, "seed": seed},
-        batch_size=batch_size,
-        precision="fp32",
-        max_grad_norm=max_grad_norm,
-        grad_accumulation_factor=grad_accumulation_factor,
-        brain_class=CTCBrain,
-    )
+    model = network(n_tokens=tokenizer.vocab_size())
+    schedule.fit(job, model, examples, {"start_epoch": examples.set_epoch}, CTCBrain)
 
 
 def load_recognizer(folder: Path, device: str = "cpu") -> CTCRecognizer | None:

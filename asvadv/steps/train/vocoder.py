@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import torch
-from speechbrain.utils.epoch_loop import EpochCounter
 from torch import Tensor, nn
 
 from asvadv.brains.vocoder import Contest, VocoderBrain, stft_loss
@@ -19,7 +18,7 @@ from asvadv.evaluation.rows import row
 from asvadv.experiment.job import Job
 from asvadv.report.results import Results
 from asvadv.steps.preparing import other_speakers, prepared, with_durations
-from asvadv.steps.train.fitting import check_schedule, fit
+from asvadv.steps.train.fitting import Optimizer, Schedule, Scheduler
 
 __all__ = ["train_vocoder"]
 
@@ -34,8 +33,8 @@ def train_vocoder(
     discriminator: Callable[[], nn.Module],
     other_corpus: bool,
     other_corpus_root: str | None,
-    optimizer: Callable[..., torch.optim.Optimizer],
-    lr_scheduler: Callable[..., torch.optim.lr_scheduler.LRScheduler],
+    optimizer: Optimizer,
+    lr_scheduler: Scheduler,
     epochs: int,
     steps_per_epoch: int,
     stft_only_epochs: int,
@@ -51,7 +50,8 @@ def train_vocoder(
     The discriminator joins after ``stft_only_epochs``. The STFT loss on development
     speakers is reported, before and after.
     """
-    check_schedule(epochs, batch_size, seed, grad_accumulation_factor)
+    common = optimizer, lr_scheduler, epochs, batch_size, max_grad_norm, seed
+    schedule = Schedule(*common, grad_accumulation_factor)
     held_out = prepared(job, "dev")
     warnings: list[str] = []
     data = (
@@ -70,19 +70,8 @@ def train_vocoder(
         crops.set_epoch(epoch)
         return {"gan_weight": gan_weight if epoch > stft_only_epochs else 0.0}
 
-    fit(
-        job,
-        Contest(network, discriminator()),
-        crops,
-        EpochCounter(epochs),
-        optimizer,
-        {"lr_scheduler": lr_scheduler, "start_epoch": start_epoch, "seed": seed},
-        batch_size=batch_size,
-        precision="fp32",
-        max_grad_norm=max_grad_norm,
-        grad_accumulation_factor=grad_accumulation_factor,
-        brain_class=VocoderBrain,
-    )
+    contest = Contest(network, discriminator())
+    schedule.fit(job, contest, crops, {"start_epoch": start_epoch}, VocoderBrain)
     steps, after = epochs * steps_per_epoch, _held_out_loss(network, held_out)
     network.save(job.folder / "public", steps)
     job.say(f"STFT loss on held-out speakers: {before:.3f} before, {after:.3f} after {steps} steps")

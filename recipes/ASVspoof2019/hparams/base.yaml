@@ -63,7 +63,7 @@ filters:
   mean: !new:asvadv.defenses.MeanFilter {size: 3}
   gaussian: !new:asvadv.defenses.GaussianFilter {sigma: 1.0}
 
-# ---- Training: Algorithm 2. The paper gives none of these results: see the README.
+# ---- Training: Algorithm 2. The paper gives none of these values: see the README.
 clean_epochs: 20  # T1
 adversarial_epochs: 20  # T2
 epochs: !ref <clean_epochs>  # a system's own: see systems

@@ -10,14 +10,14 @@ from asvadv.experiment.job import Job, job_settings
 from asvadv.experiment.settings import Section
 from asvadv.loaders.experiment import load_run
 from asvadv.steps.evaluate.btas.gates import read_gates
-from asvadv.steps.evaluate.verifiers import Verifiers
+from asvadv.steps.evaluate.verifiers import Impostors
 
 __all__ = ["save_cascades"]
 
 
 def save_cascades(job: Job, verifiers: Sequence[str]) -> None:
     """Write the folder ``<countermeasure>+<verifier>`` for each pair."""
-    squeezed, other = job.input("squeeze"), Verifiers.linked(job)
+    squeezed, other = job.input("squeeze"), Impostors(job, 0, linked=True)
     squeezers = job_settings(squeezed).part("squeezers")
     face_size = CropStore.read(other.root / "faces").size
     loaded = [other.system(name) for name in verifiers]

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -39,13 +40,8 @@ class Gates:
 
     @classmethod
     def set(
-        cls,
-        screen: Screen,
-        labelled: Outcomes,
-        genuine: Floats,
-        attacked: Floats,
-        rates: Sequence[float],
-    ) -> "Gates":
+        cls, screen: Screen, labelled: Outcomes, genuine: Any, attacked: Any, rates: Any
+    ) -> Any:
         """From development data: the countermeasure's own, and the detector's distances."""
         usable = [rate for rate in rates if not 0 < rate < 1 or false_alarms(rate, len(genuine))]
         screen.calibrate(genuine, usable)
@@ -64,13 +60,11 @@ class Gates:
     def decide(self, outcome: Outcome, defense: str) -> Outcome:
         answer = int((outcome.score or 0.0) > self.countermeasure)
         flagged = not (outcome.distance or 0.0) <= self.limits()[defense]
-        correct, fooled = (
-            (answer and not flagged) == outcome.label,
-            answer != outcome.label and not flagged,
-        )
-        decided = outcome._replace(answer=answer, flagged=flagged, correct=correct, fooled=fooled)
-        was_right = correct or outcome.setting.attack != CLEAN
-        return decided._replace(clean_correct=was_right).under(defense=defense)
+        correct = (answer and not flagged) == outcome.label
+        decided = outcome._replace(answer=answer, flagged=flagged, correct=correct)
+        was_right, fooled = correct or outcome.setting.attack != CLEAN, not (correct or flagged)
+        decided = decided._replace(clean_correct=was_right, clean_score=None, fooled=fooled)
+        return decided.under(defense=defense)
 
     def chart(self, system: str, genuine: Outcomes, attacked: Mapping[float, Outcomes]) -> Chart:
         """For each budget, the attacks that pass by the genuine utterances that do not."""

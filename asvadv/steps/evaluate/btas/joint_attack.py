@@ -8,15 +8,15 @@ from asvadv.attacks import Attack
 from asvadv.defenses import Cascade
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.examples import ExampleSet
-from asvadv.evaluation.outcomes import write_outcomes
 from asvadv.evaluation.rows import rows
 from asvadv.evaluation.system import CascadeSystem
 from asvadv.experiment.job import Job
-from asvadv.models.clips import BOUNDS
-from asvadv.report.results import Results
-from asvadv.steps.evaluate import running, verifiers
 from asvadv.steps.evaluate.btas.gates import defense_name
-from asvadv.steps.evaluate.running import Ensemble
+from asvadv.steps.evaluate.running import (
+    Ensemble,
+    with_worst_case,
+)
+from asvadv.steps.evaluate.verifiers import MODALITIES, Impostors, check_budgets, impostor
 
 __all__ = ["attack_cascade"]
 
@@ -37,32 +37,27 @@ def attack_cascade(
 
     The non-adaptive attack ``unaware`` goes through the verifier alone, and the suite through all.
     """
-    verifiers.check_budgets([unaware], eps)
+    check_budgets([unaware], eps)
     if max_set_size is not None and max_set_size < 1:
         raise AsvadvError(f"max_set_size must be 1 or more, not {max_set_size}")
-    other, channel = verifiers.Verifiers.linked(job), running.channel_of(job, channel)
-    cascade = Cascade.load(job.input("cascades") / f"{job.system}+{verifier}").to(other.device)
-    system = CascadeSystem(
-        cascade, job.system, frr, channel=channel, defense_name=defense_name(frr)
-    )
-    source = other.system(verifier, channel)
+    scenario = _AgainstCascade(job, seed, channel, threat, linked=True)
+    cascade = Cascade.load(job.input("cascades") / f"{job.system}+{verifier}").to(scenario.device)
+    system = CascadeSystem(cascade, job.system, frr, channel=scenario.channel)
+    system.defense_name, scenario.verifier = defense_name(frr), verifier
+    [run] = scenario.runs(scenario.system(verifier), [system], unaware, eps, ["both"])
+    changed = MODALITIES["both" if cascade.takes_video else "audio"]
+    runs = [replace(run, details=())]
+    runs += scenario.suite(ensemble, system, eps, survivors=True, modalities=changed)
+    groups = [[impostor(p)] for pairs in scenario.pairs("test") for p in pairs[:max_set_size]]
+    outcomes = with_worst_case(*scenario.gather((runs, scenario.examples("test"), groups)))
+    made = rows(outcomes, ["undetected_success_pct"])
+    scenario.write(outcomes, sorted(made, key=lambda row: eps.index(row["eps"])))
 
-    def examples(part: str) -> ExampleSet:
-        found = other.examples(part, seed)
-        return replace(
-            found, embeddings=dict.fromkeys([verifier, job.system], found.embeddings[verifier])
-        )
 
-    [modality] = verifiers.usable(source, ["both"])
-    changed = verifiers.MODALITIES["both" if cascade.takes_video else "audio"]
-    threats = running.budgeted(threat, eps, modalities=changed, bounds=BOUNDS)
-    runs = [verifiers.impersonation(source, [system], unaware, eps, modality, threat)]
-    runs += running.suite_runs(ensemble, system, threats, survivors_only=True)
-    groups = [
-        [verifiers.impostor(p)] for pairs in other.pairs("test") for p in pairs[:max_set_size]
-    ]
-    [found] = running.gather(job, (runs, examples("test"), groups), dev=lambda: examples("dev"))
-    outcomes = running.with_worst_case(found)
-    write_outcomes(job.folder, outcomes)
-    made = sorted(rows(outcomes, ["undetected_success_pct"]), key=lambda row: eps.index(row["eps"]))
-    Results(rows=made, warnings=running.suite_warnings(found)).write(job.folder)
+class _AgainstCascade(Impostors):
+    verifier: str
+
+    def examples(self, part: str) -> ExampleSet:
+        found = super().examples(part)
+        shared = found.embeddings[self.verifier]
+        return replace(found, embeddings={self.verifier: shared, self.job.system: shared})
