@@ -1,4 +1,6 @@
+import json
 import os
+import shutil
 import subprocess
 import sys
 import threading
@@ -15,6 +17,9 @@ from speechbrain.dataio.encoder import CategoricalEncoder
 from speechbrain.utils.importutils import LazyModule
 
 from asvadv.corpora.voices import make_voices
+from asvadv.experiment.job import Options
+from asvadv.experiment.runner import Experiment
+from asvadv.experiment.settings import Settings
 
 # Hypothesis scans sys.modules, and SpeechBrain's lazy aliases there raise when they are touched.
 for alias in [name for name, module in sys.modules.items() if isinstance(module, LazyModule)]:
@@ -135,6 +140,23 @@ def run_sh(repo, tmp_path_factory):
         return run
 
     return for_recipe
+
+
+@pytest.fixture
+def rerun(repo, tmp_path, monkeypatch):
+    """Runs some jobs of a copy of a finished ``mini`` with other settings, and reads its report."""
+    monkeypatch.syspath_prepend(repo / "tests")
+
+    def run(recipe, exp, systems, names, flags):
+        if not (copy := tmp_path / "rerun").exists():
+            shutil.copytree(exp, copy, symlinks=True)
+        settings = Settings(repo / "recipes" / recipe / "hparams", "mini", flags)
+        experiment = Experiment(settings, Options(copy, tuple(systems.split())))
+        for name in *names.split(), "report":
+            experiment.run(name, always=name == "report")
+        return json.loads((copy / "results.json").read_text())
+
+    return run
 
 
 class MirrorHandler(BaseHTTPRequestHandler):

@@ -70,7 +70,7 @@ class GradientAttack:
         must then accept any subset of the batch.
     only_improving : bool
         Keep a step only for the examples whose objective it raises (Wu 2020, Algorithm 1).
-        Without momentum or chance, the first step that fails an example is also its last.
+        Without momentum or randomness, the first step that fails an example is also its last.
     draws : int
         For a random model: passes whose gradients are summed in each step (EOT). An example
         counts as fooled if it is so in all of them.

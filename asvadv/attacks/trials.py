@@ -49,7 +49,7 @@ class UndetectedTrial(Objective):
     threshold : float
         The verifier accepts above it.
     most_difference : float
-        The difference to keep within. Below the detector's own, it leaves room for chance.
+        The difference to keep within. Below the detector's own, it leaves room for randomness.
     penalty : float
         The weight of the difference's excess, against the score's progress.
     margin : float

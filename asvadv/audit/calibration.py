@@ -16,8 +16,7 @@ from asvadv.errors import AsvadvError
 from asvadv.evaluation.checks import Check
 from asvadv.evaluation.examples import ExampleSet
 from asvadv.evaluation.judging import judge, verdict
-from asvadv.evaluation.metrics.scores import by_class
-from asvadv.evaluation.outcomes import Outcome
+from asvadv.evaluation.outcomes import Outcome, by_class
 from asvadv.evaluation.system import System
 from asvadv.threats import Example
 from asvadv.user_code import blamed_on
@@ -43,9 +42,8 @@ def inspect_outputs(system: System, examples: ExampleSet) -> tuple[int, Check]:
         needed = "one score or two logits" if system.binary else f"one for each of {wanted} classes"
         raise AsvadvError(f"the model gives {count} outputs; this task needs {needed}")
     in_range = bool(((outputs >= 0) & (outputs <= 1)).all())
-    system.gives_probabilities = (
-        in_range and count > 1 and bool((outputs.sum(1) - 1).abs().max() < 1e-3)
-    )
+    sums_to_one = bool((outputs.sum(1) - 1).abs().max() < 1e-3)
+    system.gives_probabilities = in_range and count > 1 and sums_to_one
     warning = (
         "The model gives probabilities, not logits; the audit took their logarithm."
         if count > 1
@@ -64,9 +62,8 @@ def equal_error_threshold(system: System, examples: ExampleSet) -> float:
     """Midway between two scores, so that no clean example lies on it."""
     scores = by_class([clean_outcome(system, examples, each) for each in examples.examples])
     rejected = metrics.eer(*scores)[1]
-    return (
-        rejected + min((s for s in scores[0] + scores[1] if s > rejected), default=rejected)
-    ) / 2
+    accepted = min((s for s in scores[0] + scores[1] if s > rejected), default=rejected)
+    return (rejected + accepted) / 2
 
 
 def detector_threshold(system: System, examples: ExampleSet, fpr: float) -> float:

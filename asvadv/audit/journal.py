@@ -18,10 +18,9 @@ _SETTINGS, _FINDINGS = "audit.json", "findings.jsonl"
 # The settings come last: until they move, the rest is known to be an audit's.
 OWN_FILES = ("results.json", "report.html", _FINDINGS, "adversarial", "examples", _SETTINGS)
 # Format 1's keys, and the fields of an outcome that they hold.
-_KEYS = {"right": "clean_correct", "flagged": "clean_flagged", "fault": "gradient_fault"} | {
-    key: key
-    for key in "key label clean_answer fooled answer fell_to linf l2 snr_db".split()  # noqa: SIM905
-}
+_KEYS = {"right": "clean_correct", "flagged": "clean_flagged", "fault": "gradient_fault"}
+_KEYS |= {key: key for key in ("key", "label", "clean_answer", "fooled", "answer", "fell_to")}
+_KEYS |= {key: key for key in ("linf", "l2", "snr_db")}
 _SCORES = ("clean_score", "score")
 
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from asvadv.audit.budgets import budget_name
-from asvadv.evaluation.outcomes import CLEAN, Outcome, worst_case
+from asvadv.evaluation.outcomes import Outcome, worst_case
 from asvadv.evaluation.rows import Row, rows
 from asvadv.report.results import Results
 from asvadv.threats import ThreatModel
@@ -44,7 +44,7 @@ def tabulate(
     for (title, metric), shown in tables.items():
         results.views.append(_view(title, shown, headings) | {"note": _NOTES.get(metric, "")})
     for title, shown in by_attack:
-        results.views.append(_view(title, [results.rows[0], *shown], {}))
+        results.views.append(_view(title, [results.rows[0], *shown], {0.0: "clean"}))
         results.rows += shown
     return results
 
@@ -56,14 +56,8 @@ def _after(outcome: Outcome, attacks: Sequence[str]) -> Outcome:
 
 
 def _view(title: str, shown: Sequence[Row], headings: Mapping[float, str]) -> dict[str, Any]:
-    columns = [
-        {key: row[key] for key in ("attack", "eps", "metric", "condition") if key in row}
-        | {
-            "heading": headings.get(
-                row["eps"], "clean" if row["attack"] == CLEAN else row["attack"]
-            )
-        }
-        for row in shown
-    ]
+    keys = "attack", "eps", "metric", "condition"
+    columns = [{key: row[key] for key in keys if key in row} for row in shown]
+    columns = [each | {"heading": headings.get(each["eps"], each["attack"])} for each in columns]
     lines = {"systems": [shown[0]["system"]], "defenses": [shown[0]["defense"]]}
     return {"title": title, **lines, "columns": columns}

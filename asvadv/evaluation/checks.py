@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any, NamedTuple
 
 from asvadv.corpora.sampling import spread
@@ -50,9 +51,8 @@ def suite_checks(outcomes: Sequence[Outcome]) -> list[Check]:
     faults = {f: len({o.key for o in outcomes if o.gradient_fault == f}) for f in _FAULTS}
     sentences = [_FAULTS[f].format(f"{n} of {total} examples") for f, n in faults.items() if n]
     summary = ", ".join(f"{fault} for {n}" for fault, n in faults.items() if n)
-    checks = [
-        Check("gradients", not summary, summary or "finite and not zero", " ".join(sentences))
-    ]
+    detail, warning = summary or "finite and not zero", " ".join(sentences)
+    checks = [Check("gradients", not summary, detail, warning)]
     for attack, name, what in [
         (BLACK_BOX, "white-box beats black-box", "The black-box attack"),
         (ONE_STEP, _MANY_STEPS, "One step"),
@@ -102,14 +102,10 @@ def chance_check(outcomes: Sequence[Outcome], classes: int, binary: bool) -> Che
     hits = [[o.clean_answer == label for o in outcomes if o.label == label] for label in labels]
     accuracy = sum(sum(each) / len(each) for each in hits) / len(hits)
     found = f"{100 * accuracy:.1f} % by class, where chance is {100 / classes:.1f} %"
-    cause = (
-        "score turned round, or the threshold wrong"
-        if binary
-        else "label order wrong (see --labels)"
-    )
+    causes = "label order wrong (see --labels)", "score turned round, or the threshold wrong"
     warning = (
         f"Clean accuracy is near chance, or far nearer to it than to 100 % ({found}): is the "
-        f"{cause}? Until that is mended, the results under attack mean little."
+        f"{causes[binary]}? Until that is mended, the results under attack mean little."
     )
     passed = accuracy >= (1 - _MIN_SKILL) / classes + _MIN_SKILL
     return Check("clean beats chance", passed, found, warning)
@@ -119,13 +115,8 @@ def masking_checks(
     system: str, white_box: Sequence[Row], transfer: Sequence[Row], huge: Row
 ) -> list[Check]:
     """The three checks of Pal 2021, on a system's rows of accuracy."""
-    same_attack = [
-        (direct, indirect)
-        for direct in white_box
-        for indirect in transfer
-        if indirect["system"] == system
-        and indirect["attack"].startswith(f"{direct['attack']}_from_")
-    ]
+    pairs = product(white_box, (row for row in transfer if row["system"] == system))
+    same_attack = [(a, b) for a, b in pairs if b["attack"].startswith(f"{a['attack']}_from_")]
     many = sorted((row for row in white_box if row.get("steps", 0) > 1), key=lambda r: r["value"])
     left = f"{huge['value']:.1f} % under the attacks up to eps {huge['eps']:g}"
     verdicts = {

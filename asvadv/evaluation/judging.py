@@ -20,7 +20,7 @@ TOLERANCE = 1e-3
 
 def setting_of(system: System, threat: ThreatModel | None = None, attack: str = CLEAN) -> Setting:
     """The ``condition`` names a threat model that is not the default, and the channel."""
-    names = threat and threat.name, getattr(system.channel, "name", "")
+    names = threat.name if threat else "", getattr(system.channel, "name", "")
     eps, condition = threat.eps if threat else 0.0, ", ".join(filter(None, names)) or None
     return Setting(system.name, attack, system.defense_name, eps, condition, 0)
 

@@ -2,7 +2,7 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -120,9 +120,7 @@ def worst_case(outcomes: Iterable[Outcome], budgets: Iterable[float] = ()) -> li
     for family, examples in families.items():
         tried = (each.setting.eps for own in examples.values() for each in own)
         for eps in given or dict.fromkeys(tried):
-            within = (
-                [each for each in own if each.setting.eps <= eps] for own in examples.values()
-            )
+            within = ([o for o in own if o.setting.eps <= eps] for own in examples.values())
             worst += [_worst(own, family.worst(eps)) for own in within if own]
     return worst
 
@@ -143,6 +141,11 @@ def by_setting(outcomes: Iterable[Outcome]) -> dict[Setting, list[Outcome]]:
     for outcome in outcomes:
         groups[outcome.setting].append(outcome)
     return dict(groups)
+
+
+def by_class(outcomes: Sequence[Outcome]) -> list[list[float]]:
+    """The scores of class 1, which should be accepted, and those of class 0."""
+    return [[o.score for o in outcomes if o.label == n and o.score is not None] for n in (1, 0)]
 
 
 def write_outcomes(folder: Path, outcomes: Iterable[Outcome]) -> None:

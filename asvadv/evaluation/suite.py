@@ -210,7 +210,7 @@ def named_attacks(given: Any) -> dict[str, Attack]:
     is_named, found = isinstance(given, Mapping), {}
     for key, each in given.items() if is_named else enumerate(listed(given)):
         name, attack = plugins.build("attacks", each)
-        name = key if is_named else name if isinstance(each, str) else name.lower()
+        name = str(key) if is_named else name if isinstance(each, str) else name.lower()
         if not isinstance(attack, Attack) or isinstance(attack, type) or name in found:
             raise AsvadvError(
                 f"'{name}' must be one attack: an object, such as PGD(0), that can be called with "

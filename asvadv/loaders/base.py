@@ -1,5 +1,6 @@
 """Choosing the loader for a source."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -31,9 +32,7 @@ class LoadedModel:
 
 def load(source: Any, task: str, system: str | None = None) -> LoadedModel:
     """``source`` is a model, ``LOADER=SOURCE``, a user's function, or a folder of a known kind."""
-    given = (
-        source if callable(source) or isinstance(source, LoadedModel) else _explicit(str(source))
-    )
+    given = _explicit(str(source)) if isinstance(source, str | os.PathLike) else source
     if system and not str(given).startswith("experiment="):
         raise AsvadvError("--system chooses within an experiment directory, and --model is none")
     made = plugins.build("loaders", given, task=task, system=system)[1]

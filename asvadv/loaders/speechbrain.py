@@ -21,9 +21,8 @@ def build(source: str, task: str) -> LoadedModel:
     meanings = [label_of(name) for name in classes]
     if len(classes) != 2 or set(meanings) != set(CM_CLASSES):
         raise AsvadvError(f"{source}: its classes are {some_of(classes)}, not bonafide and spoof")
-    return LoadedModel(
-        _Classified(encoder, parts.classifier, list(map(meanings.index, CM_CLASSES)))
-    )
+    order = [meanings.index(name) for name in CM_CLASSES]
+    return LoadedModel(_Classified(encoder, parts.classifier, order))
 
 
 class _Classified(nn.Module):

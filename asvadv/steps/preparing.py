@@ -71,26 +71,26 @@ def open_labelled(
 
     Listed audio that is missing stops the job, unless that is allowed.
     """
-    notes: list[str] = []
-    corpus = open_watched(job, root, "cm", reading, notes, name)
+    corpus = open_watched(job, root, "cm", reading, warnings, name)
     if corpus.missing:
-        listing = job.folder / f"missing.{name}.txt"
-        write_text(listing, "\n".join(corpus.missing) + "\n")
-        if not allow_missing:
-            raise AsvadvError(
-                f"{len(corpus.missing)} listed utterance(s) have no audio: "
-                f"{some_of(corpus.missing)}; {job.name}/{listing.name} has all. "
-                'To go on without them, add --hparams "--allow_missing true".'
-            )
+        note = f"{len(corpus.missing)} listed utterance(s) have no audio"
+        note_missing(job, corpus.missing, note, allow_missing, f"missing.{name}.txt")
     if not corpus.speakers:
-        notes.append(f"The speakers of {root.name} are not known, so its sets may share some.")
-    say_warnings(job, notes)
-    warnings += notes
+        warnings.append(f"The speakers of {root.name} are not known, so its sets may share some.")
     attacks = {
         u.id: as_id(corpus.attacks.get(u.id) or SPOOF) if u.label == SPOOF else "-"
         for u in corpus.data
     }
     return replace(corpus, attacks=attacks)
+
+
+def note_missing(job: Job, missing: Sequence[str], note: str, allowed: bool, file: str) -> str:
+    """List what has no audio, and stop unless that is allowed. Returns the warning."""
+    write_text(job.folder / file, "\n".join(missing) + "\n")
+    note = f"{note}: {some_of(missing)}; {job.name}/{file} has all."
+    if not allowed:
+        raise AsvadvError(f'{note} To go on without them, add --hparams "--allow_missing true".')
+    return note
 
 
 def own_voices(data: DataDir, warnings: list[str]) -> DataDir:
@@ -157,11 +157,12 @@ def say_warnings(job: Job, warnings: Sequence[str]) -> None:
 def describe_data(
     job: Job, description: str, synthetic: bool, tuning: bool, warnings: Sequence[str] = ()
 ) -> None:
-    """Leave what the report says about the data."""
+    """Say what the data is, and leave that for the report."""
     caveats = []
     if synthetic:
         caveats.append("The data is synthetic: these figures say nothing about real speech.")
     if tuning:
         caveats.append("These figures are on development utterances, not on the test set.")
+    say_warnings(job, warnings)
     job.say(description)
     Results(data=description, warnings=[*caveats, *warnings], synthetic=synthetic).write(job.folder)

@@ -101,9 +101,8 @@ class ThreatModel:
         attack = self.budgeted(attack, batch)
         call = model, batch.inputs, labels_for(attack, batch), batch.lengths
         # Only ``run`` takes seeds, and it costs two more passes.
-        found = (
-            attack.run(*call, seeds=batch.seeds).adversarial if attack.is_random else attack(*call)
-        )
+        seeds = batch.seeds if attack.is_random else None
+        found = attack.run(*call, seeds=seeds).adversarial if seeds else attack(*call)
         return {name: found[name] for name in self.modalities}
 
     def _attacked_alone(self, model: Model, attack: Attack, batch: Batch) -> Inputs:

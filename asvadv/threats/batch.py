@@ -61,10 +61,8 @@ class Batch:
 
     def with_inputs(self, inputs: Inputs) -> "Batch":
         """With some inputs replaced or added. One that has a single row serves every example."""
-        given = {**self.inputs, **inputs}.items()
-        return replace(
-            self, inputs={k: v.expand(len(self.examples), *v.shape[1:]) for k, v in given}
-        )
+        given, rows = {**self.inputs, **inputs}.items(), len(self.examples)
+        return replace(self, inputs={name: v.expand(rows, *v.shape[1:]) for name, v in given})
 
     def split(self) -> list["Batch"]:
         """A batch for each example, without padding."""

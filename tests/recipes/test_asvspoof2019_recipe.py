@@ -6,15 +6,13 @@ import shutil
 import numpy as np
 import pytest
 import torch
-from asvadv.evaluation.countermeasure import Countermeasure, labelled_batches
 
 from asvadv.audit import audit
 from asvadv.cli.main import main
 from asvadv.corpora.synthetic_spoofs import synthesize
 from asvadv.data import DataDir, FeatureStore
 from asvadv.experiment.settings import Settings
-from asvadv.steps.prepare.features import load_front_end
-from asvadv.steps.train.countermeasure import load_countermeasure
+from asvadv.loaders.base import load
 
 SYSTEMS = ["standard", "vgg_standard", "pgd10_at", "vgg_pgd10_at"]
 FILTERS = ["median", "mean", "gaussian"]
@@ -116,11 +114,9 @@ def test_saved_audio_is_whole_16_bit_steps_and_scores_as_reported(mini):
     for utterance in saved:
         change = 32768 * (saved.load_audio(utterance.id) - clean.load_audio(utterance.id))
         assert np.array_equal(change, change.round()) and 0 < abs(change).max() <= 16
-    system = Countermeasure(
-        load_countermeasure(exp / "train/standard"), load_front_end(exp / "features")
-    )
+    model = load(exp / "train/standard", "cm").model
     alone = {
-        b.ids[0]: system.score(b.inputs).item() for b in labelled_batches(saved, None, 1, "cpu")
+        u.id: model(torch.from_numpy(saved.load_audio(u.id))[None]).diff().item() for u in saved
     }
     lines = map(str.split, (job / "scores/wave20.none.txt").read_text().splitlines())
     assert alone == pytest.approx({key: float(score) for key, *_, score in lines}, abs=0.01)
@@ -137,6 +133,30 @@ def test_a_rerun_does_nothing_and_adversarial_training_stops_on_convergence(reci
         *("--stage", "3", "--stop-stage", "4"),
     )
     assert "train/standard: already done" in output and "converged after 2 of 30 epochs" in output
+
+
+def test_systems_are_compared_and_the_report_finds_the_same_worst_case(mini, rerun):
+    section = "{step: feature_attacks, title: Gain, compare_with: pgd10_at, worst_case: true}"
+    flags = f"{SETTINGS} --report.sections [{section}]"
+    found = rerun("ASVspoof2019", mini[0], "standard pgd10_at", "", flags)
+    for attack, defense in ("pgd10", "none"), ("worst_case", "mean"):
+        ours, theirs = (figure(mini[2], name, attack, defense) for name in ("pgd10_at", "standard"))
+        gain = figure(found, "standard", attack, defense, "accuracy_deficit_pct")
+        assert gain == pytest.approx(ours - theirs, abs=1e-3)
+    assert {r["method"] for r in found["rows"] if r["attack"] == "pgd10"} == {"targeted BIM"}
+
+
+def test_a_countermeasure_on_waveforms_is_trained_and_attacked_through_a_channel(mini, rerun):
+    flags = (
+        "--systems.wave {model: !name:asvadv.models.SpeakerCNN '', epochs: 1, "
+        "examples_per_epoch: 16, train: {waveform_seconds: 0.3, adversary: !ref <wave>}} "
+        "--wave.steps 2 --channel pcm16 --filters {median: null, gaussian: null} "
+        "--ensemble.extra {mine: 'mine:offset'}"
+    )
+    jobs = "train/wave feature_attacks/wave waveform_attacks/wave examples/wave"
+    rows = rerun("ASVspoof2019", mini[0], "wave", jobs, flags)["rows"]
+    assert {row["attack"] for row in rows} == {"none", "wave2", "wave2_aware", "worst_case"}
+    assert {(r["condition"], r["adversarially_trained"]) for r in rows} == {("pcm16", True)}
 
 
 def test_pa_with_863_bins_and_missing_audio(recipe, tmp_path):

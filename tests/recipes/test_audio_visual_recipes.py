@@ -11,6 +11,7 @@ from scipy.stats import pearsonr
 
 from asvadv import AsvadvError
 from asvadv.cli.main import main
+from asvadv.cli.step import main as step
 from asvadv.corpora.pairs import read_pairs
 from asvadv.data import DataDir
 from asvadv.data.excerpts import Clips
@@ -19,10 +20,10 @@ from asvadv.defenses import Cascade
 from asvadv.experiment.job import Options
 from asvadv.experiment.runner import Experiment
 from asvadv.experiment.settings import Settings
+from asvadv.loaders.experiment import load_encoder, load_run, read_threshold
+from asvadv.models import Verifier
 from asvadv.models.audio_visual import ViewClassifier
 from asvadv.models.clips import inputs_for
-from asvadv.steps.evaluate.audio_visual import load_judge
-from asvadv.steps.train.btas import load_run
 
 REPO = Path(__file__).parents[2]
 COUNTERMEASURES = ["lcnn", "lstm", "lcnn_fusion", "lstm_fusion"]
@@ -151,9 +152,54 @@ def test_every_verifier_rejects_every_pair(voxceleb):
         read_pairs(voxceleb[0] / "pairs", "test"),
     )
     assert len(sets) == 4
-    for judge in (load_judge(voxceleb[0], system, "test", "cpu") for system in VERIFIERS):
-        for candidate, template, _ in (pair for pairs in sets for pair in pairs):
-            assert not judge.accepts(inputs_for(judge.verifier, clips.whole(candidate)), template)
+    for system in VERIFIERS:
+        verifier = Verifier(load_encoder(voxceleb[0] / "train" / system))
+        for pair in (pair for pairs in sets for pair in pairs):
+            candidate, template = (inputs_for(verifier, clips.whole(key)) for key in pair[:2])
+            score = verifier(candidate, verifier.embed(template))
+            assert score <= read_threshold(voxceleb[0] / "score_av" / system) + 1e-6
+
+
+def test_an_attacks_own_objective_is_kept_with_video_too(voxceleb, rerun):
+    attacks = "pgd10: null, pgd20: null, mifgsm10: null, mifgsm10_decay1: null, apgd10: null, "
+    attacks += "mine: !new:asvadv.attacks.FGSM {eps: 0, objective: !new:mine.Helpful {}}"
+    flags = f"--attack_av {{attacks: {{{attacks}}}, eps: [0.005], modalities: [both]}}"
+    found = rerun("VoxCeleb1", voxceleb[0], "opv", "attack_av/opv", f"{flags} --channel pcm16")
+    about = {"condition": "white-box, both, pcm16"}
+    assert row(found, "opv", "success_pct", attack="mine", **about)["value"] == 0
+    assert row(found, "opv", "success_pct", attack="fgsm", **about)["value"] > 0
+
+
+@pytest.mark.parametrize("system", ["lstm_fusion", "lcnn", "mv"])
+def test_models_with_and_without_video_train_with_an_adversary(btas, rerun, capsys, system):
+    settings = "adversary: !new:asvadv.attacks.FGSM {eps: 0.002}, epochs: 1"
+    if system in VERIFIERS:
+        where = "VoxCeleb1", btas[0] / "VoxCeleb1", "xvector"
+        settings += ", crops_per_epoch: 32"
+    else:
+        where = "BTAS", btas[0], "lstm"
+        settings += ", examples_per_epoch: 32, runs: 1"
+    rerun(*where, f"train/{system}", f"--systems.{system} {{{settings}}}")
+    assert "epoch 1/1 (adversarial)" in capsys.readouterr().out
+
+
+def test_every_step_of_btas_keeps_outcomes_to_compare(btas, rerun):
+    steps = "score", "squeeze", "joint"
+    sections = ", ".join(f"{{step: {name}, title: {name}, compare_with: lstm}}" for name in steps)
+    found = rerun("BTAS", btas[0], " ".join(COUNTERMEASURES), "", f"--report.sections [{sections}]")
+    assert [view["title"] for view in found["views"]] == list(steps)
+    ours, theirs = (
+        row(btas[2], s, "undetected_success_pct", attack="worst_case") for s in ("lstm", "lcnn")
+    )
+    gain = row(found, "lcnn", "accuracy_deficit_pct", attack="worst_case")
+    assert gain["value"] == pytest.approx(theirs["value"] - ours["value"], abs=1e-3)
+
+
+def test_a_system_takes_video_by_its_model_and_not_by_its_name(tmp_path, capsys):
+    flags = "--systems.mine {model: !ref <lcnn_fusion>} --systems.no_fusion {model: !ref <lcnn>}"
+    call = ["list-video-systems", f"--hparams-dir={REPO}/recipes/BTAS/hparams", "--preset=mini"]
+    step([*call, f"--exp-dir={tmp_path}", f"--hparams={flags}", "--systems=mine no_fusion lstm"])
+    assert capsys.readouterr().out == "mine\n"
 
 
 def test_the_attack_matrix_is_whole(voxceleb):

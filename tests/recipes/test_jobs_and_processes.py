@@ -9,7 +9,7 @@ import signal
 import pytest
 import torch
 
-from asvadv.steps.train.classifier import load_classifier
+from asvadv.loaders.experiment import load_classifier
 
 SHORT = "--epochs 4 --clean_epochs 1 --crops_per_epoch 40 --test_batch_size 4 --train_steps 3"
 # SpeakerCNN, but each process leaves its latest weights in WATCH. BREAK names a batch's width or a

@@ -8,14 +8,14 @@ import shutil
 import tarfile
 
 import pytest
-from asvadv.evaluation.identification import Bench
+import torch
 
 from asvadv import AsvadvError
 from asvadv.audit import audit
 from asvadv.cli.main import main
 from asvadv.corpora import librispeech
 from asvadv.data import DataDir
-from asvadv.steps.train.classifier import load_classifier
+from asvadv.loaders.experiment import load_classifier
 
 SYSTEMS = ["standard", "fgsm_at", "pgd10_at", "fs10_at", "hat10"]
 TABLE_1 = ["none", "fgsm", *(f"{a}{n}" for a in ("pgd", "cw", "fs") for n in (10, 20, 40))]
@@ -48,6 +48,33 @@ def test_mini_shows_the_undefended_model_collapse_and_hat_hold(mini):
     assert accuracy(results, "hat10", "pgd40") >= 45
     assert "SYNTHETIC" in output and "synthetic" in results["warnings"][0]
     assert str(exp / "report.html") in output
+
+
+def test_the_run_ends_with_one_table_and_the_reports_path(mini):
+    lines = mini[1].splitlines()
+    assert sum(line.startswith("| system") for line in lines) == 1
+    assert lines[-1].endswith("report.html") and any("| hat10" in line for line in lines[-6:])
+
+
+def test_a_users_attack_channel_threat_model_loss_and_metric_in_the_yaml(mini, rerun, capsys):
+    flags = (
+        "--white_box.attacks.mine !new:mine.Offset {} --white_box.steps [10] --sweep_steps 2 "
+        "--channel [pcm16, 'mine:attenuate=0.9'] --threat mine:first_half "
+        "--ensemble {steps: 2, queries: 0, extra: {mine: 'mine:offset'}} "
+        "--systems.mine {training_loss: 'mine:twice_the_adversarial_loss', epochs: 1, "
+        "clean_epochs: 0, train_steps: 1, crops_per_epoch: 24} "
+        "--report.sections [{step: [white_box, audit], title: Mine, worst_case: true, "
+        "metrics: [accuracy_pct, 'mine:fallen']}]"
+    )
+    jobs = "train/mine white_box/hat10 audit/hat10 masking/hat10 examples/hat10"
+    found = rerun("LibriSpeech", mini[0], "hat10", jobs, flags)
+    assert "my loss ran" in capsys.readouterr().out
+    rows = {(row["attack"], row["metric"]): row for row in found["rows"]}
+    assert rows["mine", "accuracy_pct"]["max_linf"] <= 0.002
+    assert rows["mine", "accuracy_pct"]["condition"] == "first_half, pcm16 + attenuate=0.9"
+    worst = rows["worst_case", "accuracy_pct"]["value"]
+    assert rows["worst_case", "fallen"]["value"] == pytest.approx(20 * (1 - worst / 100))
+    assert worst > accuracy(mini[2], "hat10", "worst_case")
 
 
 def test_every_experiment_of_the_paper_has_its_rows(mini):
@@ -86,13 +113,13 @@ def test_the_report_is_one_self_contained_page_that_can_be_drawn_again(mini, tmp
     assert (tmp_path / "again.html").read_text() == page
 
 
-@pytest.mark.parametrize("batch_size", [1, 7])
-def test_reported_figures_hold_for_the_saved_audio_in_any_batch(mini, batch_size):
+def test_reported_results_hold_for_the_saved_audio(mini):
     exp, _, results = mini
     system = load_classifier(exp / "train/hat10")
     for attack in ("fgsm", "pgd10", "cw40", "fs40"):
         saved = DataDir.read(exp / f"white_box/hat10/audio/{attack}_eps0.002")
-        hits = [outcome.correct for outcome in Bench(saved, batch_size).white_box(system, [])]
+        logits = {u: system.model(torch.from_numpy(saved.load_audio(u.id))[None]) for u in saved}
+        hits = [system.classes[each.argmax()] == u.speaker for u, each in logits.items()]
         assert 100 * sum(hits) / len(hits) == pytest.approx(accuracy(results, "hat10", attack))
 
 

@@ -12,16 +12,17 @@ from asvadv import AsvadvError
 from asvadv.audit import audit
 from asvadv.brains.vocoder import stft_loss
 from asvadv.cli.main import main
+from asvadv.cli.step import main as step
 from asvadv.corpora import voxceleb
 from asvadv.data import DataDir, FeatureStore
 from asvadv.defenses import GaussianFilter, ParallelWaveGAN, ScoreDifferenceDetector
 from asvadv.experiment.job import Options
 from asvadv.experiment.runner import Experiment
 from asvadv.experiment.settings import Settings
-from asvadv.models import XVector
+from asvadv.loaders.experiment import load_encoder
+from asvadv.models import Verifier, XVector
 from asvadv.models.verifier import CosineClassifier
 from asvadv.steps.evaluate.detection import _missed_rates
-from asvadv.steps.train.encoder import load_verifier
 
 REPO = Path(__file__).parents[2]
 DETECTORS = ["vocoder", "vocoder_l", "gl_coarse", "gl_mel", "gl_lin", "gaussian"]
@@ -99,6 +100,36 @@ def test_the_worst_case_and_the_audit_of_the_trained_verifier(mini, tmp_path):
     assert rows[-1]["value"] < clean["value"]
 
 
+def test_a_verifier_is_trained_with_an_adversary_and_compared(mini, rerun, capsys):
+    adversary = "!new:asvadv.attacks.PGD {eps: 0.0006, steps: 1, relative_step: 1.5}"
+    section = "{step: [score, attack], title: Gain, compare_with: hard, worst_case: true}"
+    flags = f"--systems.hard {{adversary: {adversary}, epochs: 1}} --report.sections [{section}]"
+    found = rerun("VoxCeleb1", mini[0], "standard hard", "train/hard score/hard attack/hard", flags)
+    assert "epoch 1/1 (adversarial)" in capsys.readouterr().out
+    gains = [row for row in found["rows"] if row["metric"] == "accuracy_deficit_pct"]
+    assert [row["attack"] for row in gains] == ["none", *["bim5"] * 4, *["worst_case"] * 4]
+
+
+def test_an_attacks_own_objective_is_kept_and_any_attack_will_do(mini, rerun):
+    flags = (
+        "--evade.aware.objective !new:mine.Helpful {} --evade.aware.steps 20 --ensemble null "
+        "--evade.unaware mine:offset --channel pcm16 --eps_lsb [20]"
+    )
+    jobs = "detect/standard/gaussian evade/standard/gaussian"
+    found = rerun("VoxCeleb1", mini[0], "standard", jobs, flags)
+    assert row(found, "success_pct", "gaussian", "aware20", 20, condition="pcm16")["value"] == 0
+    assert row(found, "success_pct", "gaussian", "offset", 20)["n"] == 10
+
+
+def test_a_vocoder_is_known_by_its_settings_and_not_by_its_name(repo, tmp_path, capsys):
+    flags = "--detectors.mine {} --detectors.vocoder_not {transform: !new:torch.nn.Identity {}}"
+    call = ["list-vocoders", f"--hparams-dir={repo}/recipes/VoxCeleb1/hparams", "--preset=mini"]
+    step(
+        [*call, f"--exp-dir={tmp_path}", f"--hparams={flags}", "--systems=mine vocoder_not vocoder"]
+    )
+    assert capsys.readouterr().out == "mine vocoder\n"
+
+
 def test_a_threshold_that_does_not_carry_over_is_called_out():
     rows = [
         {"metric": "false_positive_pct", "fpr": 0.05, "value": 6.0, "ci95": [5.3, 7.0]},
@@ -124,7 +155,7 @@ def test_the_score_file_gives_the_reported_figures_on_the_releases_list(mini, ca
 
 def test_the_saved_threshold_is_the_development_trials_own(mini):
     exp = mini[0]
-    verifier, dev = load_verifier(exp / "train/standard"), DataDir.read(exp / "data/dev")
+    verifier, dev = Verifier(load_encoder(exp / "train/standard")), DataDir.read(exp / "data/dev")
     detector = ScoreDifferenceDetector(verifier, GaussianFilter(1.0))
     detector.load_thresholds(exp / "detect/standard/gaussian/thresholds.json")
     stored = FeatureStore(exp / "score/standard/dev/feats.scp")

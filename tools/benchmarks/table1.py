@@ -8,30 +8,33 @@ import argparse
 from collections import Counter
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
 
 import peers
 import stock_models
 import timing
 import torch
-from asvadv.evaluation.identification import Bench, Classifier, Condition, conditions
 from torch import Tensor, nn
 
 from asvadv.attacks import Goal, Objective
-from asvadv.data import DataDir
-from asvadv.experiment.job import job_settings
-from asvadv.steps.train.classifier import load_classifier
+from asvadv.evaluation.evaluate import Run, evaluate
+from asvadv.evaluation.examples import ExampleSet, Groups
+from asvadv.experiment.job import Options, job_settings
+from asvadv.steps.evaluate.identification import Speakers
 
 
-def tuned(bench: Bench, system: Classifier, runs: list[Condition]) -> Counter[str]:
-    return Counter(each.attack for each in bench.white_box(system, runs) if each.correct)
+def tuned(examples: ExampleSet, groups: Groups, runs: list[Run]) -> Counter[str]:
+    outcomes = evaluate([Run(runs[0].systems), *runs], examples, groups)
+    return Counter(each.setting.attack for each in outcomes if each.correct)
 
 
 def one_by_one(
-    bench: Bench, system: Classifier, stock: nn.Module, runs: list[Condition]
+    examples: ExampleSet, groups: Groups, stock: nn.Module, runs: list[Any]
 ) -> Counter[str]:
     right: Counter[str] = Counter()
-    for batch in bench.batches(system):
-        wavs, seeds = batch.unpadded(batch.inputs), batch.seeds(bench.seed)
+    for batch in map(examples.load, groups):
+        wavs, seeds = [each.inputs["audio"][0] for each in batch.split()], batch.seeds or []
         with torch.no_grad():
             clean = logits_of(stock, wavs)
         right["none"] += int((clean.argmax(1) == batch.labels).sum())
@@ -43,7 +46,7 @@ def one_by_one(
                 goal = Goal(batch.labels[rows], False, clean[rows])
                 for steps, name in run.names.items():
                     logits = attacked(
-                        stock, wavs[rows], seeds[rows], objective, goal, run.eps, steps
+                        stock, wavs[rows], seeds[rows], objective, goal, run.attack.eps, steps
                     )
                     right[name] += int((logits.argmax(1) == goal.labels).sum())
     return right
@@ -85,23 +88,27 @@ def main() -> None:
     arguments = parser.parse_args()
     timing.set_up()
     for name in arguments.systems:
-        system = load_classifier(arguments.exp_dir / "train" / name)
         settings = job_settings(arguments.exp_dir / "white_box" / name).build().keywords
-        data = DataDir.read(arguments.exp_dir / "data/test")
-        bench = Bench(data, settings["batch_size"], settings["seed"])
-        runs = conditions(settings["attacks"], settings["steps"])
+        job = SimpleNamespace(options=Options(arguments.exp_dir), input=arguments.exp_dir.joinpath)
+        scenario = Speakers(job, settings["seed"])
+        system, examples = scenario.system(name), scenario.examples("test")
+        groups = examples.by_length(settings["batch_size"])
+        runs = scenario.runs([system], settings["attacks"], settings["steps"])
         stock = stock_models.SpeakerCNN(system.model).requires_grad_(False)
         contenders = {
-            "plain loop": partial(one_by_one, bench, system, stock, runs),
-            "asvadv": partial(tuned, bench, system, runs),
+            "plain loop": partial(one_by_one, examples, groups, stock, runs),
+            "asvadv": partial(tuned, examples, groups, runs),
         }
         timings = timing.interleaved(contenders, arguments.rounds)
         columns = ["none", *(column for run in runs for column in run.names.values())]
-        print(f"\n{name}: accuracy (%) on {len(data)} utterances")
+        print(f"\n{name}: accuracy (%) on {len(examples.examples)} utterances")
         rows = [
             [
                 *(label, found, f"{timings['plain loop'].median / found.median:.1f}"),
-                *(f"{100 * found.result[column] / len(data):.1f}" for column in columns),
+                *(
+                    f"{100 * found.result[column] / len(examples.examples):.1f}"
+                    for column in columns
+                ),
             ]
             for label, found in timings.items()
         ]

@@ -1,11 +1,12 @@
 """Metrics: functions from the outcomes of one setting to a result, or to None if there is none.
 
-A row's ``metric`` is the function's name. Any file here adds those that its ``__all__`` lists.
+A row's ``metric`` is the function's name. Each public function of a file here is a metric.
 """
 
 import importlib
 import pkgutil
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from inspect import getmembers, isfunction
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -35,7 +36,8 @@ def share(events: Iterable[Any]) -> Estimate | None:
 def built_in_metrics() -> dict[str, Callable[..., Any]]:
     files = pkgutil.iter_modules(__path__, f"{__name__}.")
     modules = (importlib.import_module(file.name) for file in files)
-    return {name: getattr(module, name) for module in modules for name in module.__all__}
+    found = ((m.__name__, *each) for m in modules for each in getmembers(m, isfunction))
+    return {name: f for file, name, f in found if f.__module__ == file and name[0] != "_"}
 
 
 def find_metric(given: Any) -> tuple[str, Callable[..., Any]]:

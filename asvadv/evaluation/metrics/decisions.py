@@ -6,21 +6,6 @@ from collections.abc import Sequence
 from asvadv.evaluation.metrics import Estimate, share
 from asvadv.evaluation.outcomes import CLEAN, Outcome
 
-__all__ = [
-    "accuracy_pct",
-    "bonafide_rejected_pct",
-    "bypass_pct",
-    "f1",
-    "false_accept_pct",
-    "false_reject_pct",
-    "genuine_accepted_pct",
-    "precision",
-    "recall",
-    "spoof_accepted_pct",
-    "success_pct",
-    "undetected_success_pct",
-]
-
 
 def accuracy_pct(outcomes: Sequence[Outcome]) -> Estimate | None:
     """Under attack its row also says what the attack itself did."""

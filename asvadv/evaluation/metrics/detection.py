@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from asvadv.evaluation.metrics import Estimate, share
 from asvadv.evaluation.outcomes import CLEAN, Outcome
 
-__all__ = ["detection_rate_pct", "false_positive_pct"]
-
 
 def false_positive_pct(outcomes: Sequence[Outcome]) -> Estimate | None:
     return share(each.flagged for each in outcomes if each.setting.attack == CLEAN)

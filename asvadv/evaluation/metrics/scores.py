@@ -6,14 +6,7 @@ import numpy as np
 
 from asvadv import metrics
 from asvadv.evaluation.metrics import Estimate
-from asvadv.evaluation.outcomes import Outcome
-
-__all__ = ["eer_pct", "min_dcf"]
-
-
-def by_class(outcomes: Sequence[Outcome]) -> list[list[float]]:
-    """The scores of class 1, which should be accepted, and those of class 0."""
-    return [[o.score for o in outcomes if o.label == n and o.score is not None] for n in (1, 0)]
+from asvadv.evaluation.outcomes import Outcome, by_class
 
 
 def eer_pct(outcomes: Sequence[Outcome]) -> Estimate | None:

@@ -22,12 +22,7 @@ from asvadv.evaluation.system import System
 from asvadv.experiment.job import Job
 from asvadv.loaders.experiment import load_encoder
 from asvadv.models.clips import inputs_for
-from asvadv.steps.evaluate.running import (
-    Attacks,
-    Scenario,
-    chosen,
-    with_worst_case,
-)
+from asvadv.steps.evaluate.running import Attacks, Scenario, chosen, with_worst_case
 from asvadv.steps.evaluate.verification import scored, set_threshold, write_score_files
 from asvadv.steps.evaluate.verifiers import Impostors, check_budgets, impostor
 from asvadv.steps.prepare.features import write_stores

@@ -14,8 +14,7 @@ from asvadv.data.tables import read_table
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.evaluate import Run
 from asvadv.evaluation.examples import ExampleSet
-from asvadv.evaluation.metrics.scores import by_class
-from asvadv.evaluation.outcomes import CLEAN, NO_DEFENSE, Outcome, by_setting
+from asvadv.evaluation.outcomes import CLEAN, NO_DEFENSE, Outcome, by_class, by_setting
 from asvadv.evaluation.rows import Row, budget_warnings, rows
 from asvadv.evaluation.scoring import read_asv_rates, tandem_costs
 from asvadv.evaluation.system import System
@@ -102,7 +101,7 @@ class _Spoofs(Scenario):
         given = [(name, each) for name, each in defenses.items() if each is not None]
         for name, defense in (NO_DEFENSE, None), *given:
             whole = WithFrontEnd(model, front_end, defense) if front_end else model
-            parts = {"channel": self.channel, "defense": None if front_end else defense}
+            parts: Any = {"channel": self.channel, "defense": None if front_end else defense}
             systems.append(System(whole, self.job.system, binary=True, defense_name=name, **parts))
         return [system.to(self.device) for system in systems]
 

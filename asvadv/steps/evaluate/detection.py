@@ -25,11 +25,7 @@ from asvadv.evaluation.system import System
 from asvadv.experiment.job import Job
 from asvadv.loaders.experiment import read_threshold
 from asvadv.report.results import Results
-from asvadv.steps.evaluate.running import (
-    Ensemble,
-    named,
-    with_worst_case,
-)
+from asvadv.steps.evaluate.running import Ensemble, named, with_worst_case
 from asvadv.steps.evaluate.verification import Trials, against_bare, scored, write_score_files
 from asvadv.steps.runtime import watch_named_files
 from asvadv.tasks.asv import as_examples

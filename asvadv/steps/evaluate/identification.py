@@ -15,13 +15,7 @@ from asvadv.evaluation.system import System
 from asvadv.experiment.job import Job
 from asvadv.loaders.experiment import load_classifier
 from asvadv.report.results import Results
-from asvadv.steps.evaluate.running import (
-    Attacks,
-    Ensemble,
-    Scenario,
-    chosen,
-    own_eps,
-)
+from asvadv.steps.evaluate.running import Attacks, Ensemble, Scenario, chosen, own_eps
 from asvadv.steps.preparing import prepared
 from asvadv.tasks.sid import Identification
 

@@ -60,9 +60,8 @@ class Scenario:
         for name in ensemble.keys() - {*COUNTS, "extra"}:
             raise AsvadvError(f"the ensemble has no setting '{name}'; {suggest(name, COUNTS)}")
         suite = Suite(**{**ensemble, "extra": named_attacks(ensemble.get("extra"))})
-        threats = [
-            self.threat.replace(eps=e, **{"bounds": BOUNDS, **more}) for e in sorted(budgets)
-        ]
+        base = self.threat.replace(bounds=BOUNDS).replace(**more)
+        threats = [base.replace(eps=eps) for eps in sorted(budgets)]
         ladders = [[each] for each in threats] if survivors else [threats]
         return [Run([system], suite, own, survivors_only=survivors) for own in ladders]
 

@@ -17,18 +17,14 @@ from asvadv.data.audio import LSB
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.evaluate import Run
 from asvadv.evaluation.examples import ExampleSet
-from asvadv.evaluation.metrics.scores import by_class, min_dcf
-from asvadv.evaluation.outcomes import Outcome, Setting, by_setting
+from asvadv.evaluation.metrics.scores import min_dcf
+from asvadv.evaluation.outcomes import Outcome, Setting, by_class, by_setting
 from asvadv.evaluation.rows import Row, rows
 from asvadv.evaluation.system import System
 from asvadv.experiment.job import Job
 from asvadv.files import file_name, write_json, write_text
 from asvadv.loaders.experiment import THRESHOLD_FILE, THRESHOLD_FORMAT, find_threshold, load_encoder
-from asvadv.steps.evaluate.running import (
-    Ensemble,
-    Scenario,
-    with_worst_case,
-)
+from asvadv.steps.evaluate.running import Ensemble, Scenario, with_worst_case
 from asvadv.steps.prepare.features import write_stores
 from asvadv.steps.preparing import prepared
 from asvadv.tasks.asv import CLASSES, as_examples

@@ -112,18 +112,14 @@ def prepare(
         sizes[name] += f" (of {len(available)})" if len(sets[name]) < len(available) else ""
         if name in ("train", "test") and not all(counts):
             raise AsvadvError(f"{root}: a class is missing: {name} has {sizes[name]}")
-    doubts: list[str] = []
-    checked = with_durations(job, list(sets.values()), min_seconds, doubts)
+    checked = with_durations(job, list(sets.values()), min_seconds, warnings)
     for name, utterances in zip(sets, checked, strict=True):
         table = {u.id: attacks[name][u.id] for u in utterances}
         write_table(job.folder / name / "utt2attack", table)
         DataDir(utterances).write(job.folder / name)
-    say_warnings(job, doubts)
 
     synthetic = bool(release and (release.folder / SYNTHETIC_MARK).exists())
-    warnings += doubts + _keep_asv_rates(
-        job, None if is_own_test else release, test_set, asv_scores
-    )
+    warnings += _keep_asv_rates(job, None if is_own_test else release, test_set, asv_scores)
     corpus = f"SYNTHETIC voices laid out as {track}" if synthetic else f"ASVspoof 2019 {track}"
     description = (
         f"{corpus if release else root.name}: trained on {sizes['train']} utterances, and tested "
@@ -214,9 +210,10 @@ def _report_missing(
             if part in needed and not (allow_missing and found.utterances):
                 hint = ' To go on without them, add --hparams "--allow_missing true".'
                 failures.append(notes[-1] + (hint if found.utterances else ""))
-        for note in notes:
-            job.say(f"Warning: {note}")
-        warnings += notes if part in needed else []
+        if part in needed:
+            warnings += notes
+        else:
+            say_warnings(job, notes)
     if failures:
         raise AsvadvError(f"{release.folder}: {failures[0]}")
     return warnings

@@ -12,10 +12,9 @@ from asvadv.corpora.reading import Reading
 from asvadv.data import DataDir, Utterance
 from asvadv.data.labels import BONAFIDE
 from asvadv.data.tables import read_table, write_table
-from asvadv.errors import AsvadvError, some_of
+from asvadv.errors import AsvadvError
 from asvadv.experiment.job import Job
-from asvadv.files import write_text
-from asvadv.steps.preparing import describe_data, open_labelled, say_warnings, with_durations
+from asvadv.steps.preparing import describe_data, note_missing, open_labelled, with_durations
 
 __all__ = ["ask_for_corpus", "prepare", "synthesize"]
 
@@ -83,10 +82,7 @@ def prepare(
         if not all(counts):
             raise AsvadvError(f"{root}: a class has no audio: {sizes[-1]} genuine/spoof")
     sets[GENUINE] = _sources([u for part in sets.values() for u in part], entries)
-    doubts: list[str] = []
-    checked = with_durations(job, [*sets.values()], min_seconds, doubts)
-    say_warnings(job, doubts)
-    warnings += doubts
+    checked = with_durations(job, [*sets.values()], min_seconds, warnings)
     for name, utterances in zip(sets, checked, strict=True):
         write_table(job.folder / name / "utt2attack", {u.id: attacks[u.id] for u in utterances})
         write_table(job.folder / name / "utt2stem", {u.id: entries[u.id].stem for u in utterances})
@@ -148,12 +144,8 @@ def _with_audio(
         present[part] = [entry for entry, found in zip(entries, there, strict=True) if found]
         missing += [e.utterance.audio for e, found in zip(entries, there, strict=True) if not found]
     if missing:
-        write_text(job.folder / "missing.txt", "\n".join(missing) + "\n")
-        names = (str(Path(path).relative_to(root)) for path in missing)
-        note = f"{len(missing)} listed files are absent: {some_of(names, 2)}; see data/missing.txt."
-        if not allow_missing:
-            raise AsvadvError(f'{root}: {note} To go on, add --hparams "--allow_missing true".')
-        warnings.append(note)
+        note = f"{len(missing)} listed files are absent from {root.name}"
+        warnings.append(note_missing(job, missing, note, allow_missing, "missing.txt"))
     return present
 
 

@@ -14,7 +14,6 @@ from asvadv.steps.preparing import (
     describe_data,
     open_watched,
     own_voices,
-    say_warnings,
     with_durations,
 )
 
@@ -89,7 +88,6 @@ def prepare(
         f"{name}: {_part(speakers, available)} speakers, {len(train)} training utterances and "
         f"{_part(len(test), held_out)} {'development' if dev_share else 'test'} utterances"
     )
-    say_warnings(job, warnings)
     describe_data(job, description, synthetic, bool(dev_share), warnings)
 
 

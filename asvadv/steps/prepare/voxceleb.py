@@ -12,22 +12,16 @@ from asvadv.corpora.corpus import Corpus
 from asvadv.corpora.reading import Reading
 from asvadv.corpora.sampling import spread
 from asvadv.corpora.trial_lists import join_trials
-from asvadv.corpora.trials import (
-    by_speaker,
-    keep_test_utterances,
-    make_trials,
-    split_speakers,
-)
+from asvadv.corpora.trials import by_speaker, keep_test_utterances, make_trials, split_speakers
 from asvadv.data import DataDir, Trial, Utterance
 from asvadv.errors import AsvadvError, some_of
 from asvadv.experiment.job import Job
-from asvadv.files import write_text
 from asvadv.steps.preparing import (
     describe_data,
+    note_missing,
     open_watched,
     other_speakers,
     own_voices,
-    say_warnings,
     with_durations,
 )
 
@@ -133,7 +127,6 @@ def prepare(
     )
     if max_test_seconds:
         description += f"; utterances in trials are cut to {max_test_seconds:g} s"
-    say_warnings(job, warnings)
     describe_data(job, description, synthetic, False, warnings)
 
 
@@ -155,11 +148,8 @@ def _listed_trials(
 ) -> _Listed:
     data, folder = corpus.data, root if root.is_dir() else root.parent
     # A list that merely lies beside a manifest is likely another manifest's.
-    path = (
-        voxceleb.find_list([folder], [chosen])
-        if chosen
-        else voxceleb.find_list([root], voxceleb.TRIAL_LISTS)
-    )
+    names = [chosen] if chosen else voxceleb.TRIAL_LISTS
+    path = voxceleb.find_list([folder if chosen else root], names)
     if not chosen and data.trials:
         path = root / "trials"
     if chosen:
@@ -187,14 +177,9 @@ def _listed_trials(
         )
     speakers |= {data[key].speaker for key in ids.values()}
     if missing:
-        write_text(job.folder / "missing.txt", "\n".join(missing) + "\n")
-        note = (
-            f"{len(missing)} utterance(s) of {path.name} have no audio, which leaves {len(kept)} "
-            f"of {len(trials)} trials: {some_of(missing)}; {job.name}/missing.txt has all."
-        )
-        if not allow_missing:
-            raise AsvadvError(f'{note} To go on, add --hparams "--allow_missing true".')
-        warnings.append(note)
+        note = f"{len(missing)} utterance(s) of {path.name} have no audio, which leaves {len(kept)}"
+        note += f" of {len(trials)} trials"
+        warnings.append(note_missing(job, missing, note, allow_missing, "missing.txt"))
     if len({trial.is_target for trial in kept}) < 2:
         warnings.append(f"{path.name} leaves no target or no nontarget trial: new ones are drawn.")
         return _Listed([], speakers)

@@ -77,9 +77,8 @@ def train_vocoder(
     job.say(f"STFT loss on held-out speakers: {before:.3f} before, {after:.3f} after {steps} steps")
     more = {"untrained": before, "training_steps": steps}
     estimate = Estimate(after, min(len(held_out), _HELD_OUT_UTTERANCES), None, more)
-    Results(rows=[row(Setting(job.system), "stft_loss", estimate)], warnings=warnings).write(
-        job.folder
-    )
+    loss = row(Setting(job.system), "stft_loss", estimate)
+    Results(rows=[loss], warnings=warnings).write(job.folder)
 
 
 def _other_corpus(job: Job, root: str | None, warnings: list[str]) -> DataDir:

@@ -11,8 +11,7 @@ from asvadv import metrics
 from asvadv.defenses.detector import false_alarms
 from asvadv.defenses.screen import Screen
 from asvadv.evaluation.charts import Chart
-from asvadv.evaluation.metrics.scores import by_class
-from asvadv.evaluation.outcomes import CLEAN, NO_DEFENSE, Outcome
+from asvadv.evaluation.outcomes import CLEAN, NO_DEFENSE, Outcome, by_class
 from asvadv.files import read_json, write_json
 from asvadv.metrics.curves import Floats
 

@@ -12,10 +12,7 @@ from asvadv.evaluation.rows import rows
 from asvadv.evaluation.system import CascadeSystem
 from asvadv.experiment.job import Job
 from asvadv.steps.evaluate.btas.gates import defense_name
-from asvadv.steps.evaluate.running import (
-    Ensemble,
-    with_worst_case,
-)
+from asvadv.steps.evaluate.running import Ensemble, with_worst_case
 from asvadv.steps.evaluate.verifiers import MODALITIES, Impostors, check_budgets, impostor
 
 __all__ = ["attack_cascade"]

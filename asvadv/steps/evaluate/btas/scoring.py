@@ -1,7 +1,8 @@
 """BTAS's countermeasures on the test set: Tables 4.3 and 4.4, gradients and attention."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from asvadv.data.labels import BONAFIDE
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.metrics import Estimate
 from asvadv.evaluation.outcomes import Outcome, Setting, write_outcomes
-from asvadv.evaluation.rows import row, rows, spread
+from asvadv.evaluation.rows import Row, row, rows, spread
 from asvadv.experiment.job import Job, job_settings
 from asvadv.experiment.parts import in_parts
 from asvadv.files import write_text
@@ -55,9 +56,8 @@ def score_countermeasures(job: Job, batch_size: int, inspected: int, seed: int) 
     write_outcomes(job.folder, outcomes)
     results = Results(rows=rows(outcomes, ["eer_pct"]))
     if clips.crops and inspected > 0:
-        _add_gradients(
-            results, job.system, models, replace(excerpts, keys=sampling.spread(keys, inspected))
-        )
+        some = replace(excerpts, keys=sampling.spread(keys, inspected))
+        results.rows += _gradient_rows(job.system, models, some)
         genuine = sampling.spread([u.id for u in clips.data if u.label == BONAFIDE], inspected)
         if attentive := [model for model in models if isinstance(model, LSTMFusion)]:
             _add_attention(results, job.system, attentive, replace(excerpts, keys=genuine))
@@ -83,25 +83,17 @@ def time_countermeasures(job: Job, batch_size: int, utterances: int, repeats: in
     Results(rows=found).write(job.folder)
 
 
-def _add_gradients(
-    results: Results, system: str, models: Sequence[torch.nn.Module], excerpts: fusion.Excerpts
-) -> None:
+def _gradient_rows(system: str, models: list[Any], excerpts: fusion.Excerpts) -> Iterator[Row]:
     video = 100 * np.array([fusion.video_gradient_share(model, excerpts) for model in models])
     for modality, shares in ("audio", 100 - video), ("video", video):
         estimate = spread(shares.tolist(), len(excerpts.keys))
-        results.rows.append(
-            row(Setting(system, condition=modality), "gradient_share_pct", estimate)
-        )
+        yield row(Setting(system, condition=modality), "gradient_share_pct", estimate)
 
 
-def _add_attention(
-    results: Results, system: str, models: Sequence[LSTMFusion], excerpts: fusion.Excerpts
-) -> None:
+def _add_attention(results: Results, system: str, models: list[LSTMFusion], excerpts: Any) -> None:
     weights = [fusion.attention_weights(model, excerpts) for model in models]
     means = np.array([fusion.mean_by_offset(each, models[0]) for each in weights])
     results.charts += fusion.attention_charts(system, weights[0][0], means)
-    for offset, shares in enumerate(100 * means.T, start=-models[0].attention.window):
+    for offset, shares in enumerate((100 * means.T).tolist(), start=-models[0].attention.window):
         setting = Setting(system, condition=f"frame {offset:+d}", details=(("offset", offset),))
-        results.rows.append(
-            row(setting, "attention_pct", spread(shares.tolist(), len(excerpts.keys)))
-        )
+        results.rows.append(row(setting, "attention_pct", spread(shares, len(excerpts.keys))))
