@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 from hyperpyyaml import load_hyperpyyaml
 
 from asvadv.attacks import PGD
@@ -60,6 +61,22 @@ def test_links_lead_somewhere():
             assert part in anchors, f"{page}: {link}#{part}"
 
 
+def test_the_additions_run_in_an_audit(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    Path("mine.py").write_text("\n".join(blocks(EXTENDING, "python")))
+    for speaker, level in ("f1", -0.02), ("m1", 0.2):
+        write_audio(f"data/{speaker}/1.wav", torch.full((800,), level).numpy())
+    torch.jit.script(torch.nn.AdaptiveAvgPool1d(1)).save("model.pt")
+    options = " ".join(
+        re.findall(r"^asvadv audit \.\.\. (.*)", EXTENDING.read_text(), re.MULTILINE)
+    )
+    assert main(f"audit --data data --eps 0.05 --quick --out out --json {options}".split()) == 0
+    rows = {(r["attack"], r["metric"]): r for r in json.loads(capsys.readouterr().out)["rows"]}
+    assert rows["hum", "accuracy_pct"]["value"] == 50
+    assert rows["worst_case", "quiet_successes"]["value"] == 0
+
+
 def test_the_added_attack_model_and_corpus_run_in_a_copied_recipe(tmp_path, speech, monkeypatch):
     monkeypatch.setenv("ASVADV_PYTHON", sys.executable)
     for name in "ann_1", "ann_2", "bob_1", "bob_2":
@@ -73,4 +90,4 @@ def test_the_added_attack_model_and_corpus_run_in_a_copied_recipe(tmp_path, spee
     )
     results = json.loads((tmp_path / "my_exp/exp/mini/results.json").read_text())
     assert results["data"] == "Our own recordings"
-    assert "own40" in {row["attack"] for row in results["rows"]}
+    assert {"own40", "hum"} <= {row["attack"] for row in results["rows"]}

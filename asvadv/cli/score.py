@@ -58,7 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         task.add_argument(
             "--plot", type=Path, metavar="FILE", help="draw the DET curve: .png, .svg or .pdf"
         )
-        task.add_argument("--json", action="store_true", help="print the figures as JSON")
+        task.add_argument("--json", action="store_true", help="print the results as JSON")
         return task
 
     cm = add_task("cm", "a countermeasure: EER, t-DCF, minDCF, actDCF and Cllr", "--protocol")
@@ -89,7 +89,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _score_cm(arguments: argparse.Namespace) -> None:
     from asvadv.data.choices import Choices
     from asvadv.data.keys import CM
-    from asvadv.evaluation.scoring import cm_figures, read_asv_scores
+    from asvadv.evaluation.scoring import cm_results, read_asv_scores
 
     if arguments.trials and not arguments.asv_scores:
         raise AsvadvError(
@@ -102,25 +102,25 @@ def _score_cm(arguments: argparse.Namespace) -> None:
         options = ("--trials", "--subset")
         choices = Choices(subset=arguments.subset, subset_may_be_absent=True, options=options)
         asv = read_asv_scores(arguments.asv_scores, arguments.trials, choices)
-    _show(arguments, cm_figures(trials, asv), trials)
+    _show(arguments, cm_results(trials, asv), trials)
 
 
 def _score_asv(arguments: argparse.Namespace) -> None:
     from asvadv.data.keys import ASV
-    from asvadv.evaluation.scoring import asv_figures
+    from asvadv.evaluation.scoring import asv_results
 
     if not 0 < arguments.p_target < 1:
         raise AsvadvError(f"--p-target must lie between 0 and 1, not {arguments.p_target:g}")
     _, trials = _read(arguments, ASV)
-    _show(arguments, asv_figures(trials, arguments.p_target), trials)
+    _show(arguments, asv_results(trials, arguments.p_target), trials)
 
 
 def _score_sasv(arguments: argparse.Namespace) -> None:
     from asvadv.data.keys import CM, SASV
-    from asvadv.evaluation.scoring import sasv_figures
+    from asvadv.evaluation.scoring import sasv_results
 
     file, trials = _read(arguments, SASV)
-    _show(arguments, sasv_figures(trials, file.scores_under(CM.score_heading)), trials)
+    _show(arguments, sasv_results(trials, file.scores_under(CM.score_heading)), trials)
 
 
 def _read(arguments: argparse.Namespace, task: "Task") -> tuple["ScoreFile", "ScoredTrials"]:
@@ -142,25 +142,25 @@ def _read(arguments: argparse.Namespace, task: "Task") -> tuple["ScoreFile", "Sc
 
 
 def _show(
-    arguments: argparse.Namespace, figures: Mapping[str, Any], trials: "ScoredTrials"
+    arguments: argparse.Namespace, results: Mapping[str, Any], trials: "ScoredTrials"
 ) -> None:
     if arguments.plot:
-        _plot(arguments.plot, trials, *figures["trials"])
+        _plot(arguments.plot, trials, *results["trials"])
     if arguments.json:
-        print(json.dumps(figures, allow_nan=False))
+        print(json.dumps(results, allow_nan=False))
         return
-    lines = {"Trials": ", ".join(f"{n} {label}" for label, n in figures["trials"].items())}
+    lines = {"Trials": ", ".join(f"{n} {label}" for label, n in results["trials"].items())}
     for name, title in _TITLES.items():
-        if (value := figures.get(name)) is not None:
+        if (value := results.get(name)) is not None:
             lines[title] = f"{value:.3f} %" if name.endswith("_pct") else f"{value:.5f}"
-    if "p_target" in figures:
-        lines["minDCF"] += f" at a target prior of {figures['p_target']:g}"
-    for attack, value in figures.get("per_attack_eer_pct", {}).items():
+    if "p_target" in results:
+        lines["minDCF"] += f" at a target prior of {results['p_target']:g}"
+    for attack, value in results.get("per_attack_eer_pct", {}).items():
         lines[f"EER of {attack}"] = f"{value:.3f} %"
     width = max(map(len, lines))
     for title, text in lines.items():
         print(f"{title:{width}}  {text}")
-    for warning in figures["warnings"]:
+    for warning in results["warnings"]:
         print(f"Warning: {warning}")
     if arguments.plot:
         print(f"DET curve: {arguments.plot}")

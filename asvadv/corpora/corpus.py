@@ -28,7 +28,7 @@ _TABLES = ("wav.scp", "utt2spk", "segments", "utt2label", "trials", "reco2file_a
 class Corpus:
     """What was found. An utterance whose speaker is not known is its own speaker, as in Kaldi.
 
-    ``speakers`` counts the known ones. ``warnings`` bear on the figures, and ``passed_over`` are
+    ``speakers`` counts the known ones. ``warnings`` bear on the results, and ``passed_over`` are
     sentences on what was there and was not used. ``missing`` are the listed entries that have no
     audio, and ``sources`` is all that was read.
     """
@@ -202,7 +202,7 @@ class _Draft:
         if found.missing:
             self.warnings.append(
                 f"{len(found.missing)} of the {len(found.missing) + len(found.utterances)} "
-                f"utterances of {path.name} have no audio, and are missing from the figures: "
+                f"utterances of {path.name} have no audio, and are missing from the results: "
                 f"{some_of(found.missing)}."
             )
 
@@ -261,7 +261,7 @@ class _Draft:
         self.utterances = [replace(u, speaker=found.names[self.paths[u.id]]) for u in unnamed]
         self.origin = found.origin
         if needed or task is None:
-            self.warnings += [f"In {self.place}, {d}; {flag} settles it." for d in found.doubts]
+            self.warnings += [f"In {self.place}, {d}; {flag} settles it." for d in found.warnings]
 
     def join(self, path: Path) -> None:
         listed, warnings = read_trials(path, self.reading.choices())
@@ -294,7 +294,7 @@ class _Draft:
         if reused := sorted(speakers - {u.speaker for u in own if u.id not in tested}):
             self.warnings.append(
                 f"{len(reused)} speaker(s) are enrolled from the utterances that test them, which "
-                f"flatters the figures: {some_of(reused)}. Name their own with --enrolments."
+                f"flatters the results: {some_of(reused)}. Name their own with --enrolments."
             )
         kept = {u.id: u for u in self.utterances if u.id in named}
         kept |= {u.id: u for u in (*own, *joined.enrolling)}

@@ -15,11 +15,11 @@ VOXCELEB_SPEAKER = re.compile(r"id\d{5}")
 
 
 class Speakers(NamedTuple):
-    """Each file's speaker; where the names came from, as words that follow "from"; and doubts."""
+    """Each file's speaker; where the names came from, as words that follow "from"; and warnings."""
 
     names: dict[Parts, str]
     origin: str
-    doubts: list[str]
+    warnings: list[str]
 
 
 def find_utterances(root: Path, speaker_depth: int | None = None) -> list[Utterance]:
@@ -50,14 +50,14 @@ def find_speakers(files: Mapping[Parts, str], level: int | None) -> Speakers:
     Without it, VoxCeleb's, CN-Celeb's and LibriSpeech's speakers are known by their names, and
     the level of others is found.
     """
-    doubts: list[str] = []
+    warnings: list[str] = []
     in_names = {} if level else {p: name for p in files if (name := _speaker_in_name(p))}
     if level:
         places = {parts: level - 1 for parts in files if level < len(parts)}
     else:
         places = {p: place for p in files if (place := _known_speaker(p)) is not None}
         rest = [parts for parts in files if parts not in places and parts not in in_names]
-        found, doubts = find_levels(rest, len(shared_folders(files)))
+        found, warnings = find_levels(rest, len(shared_folders(files)))
         places |= found
     if loose := [path for p, path in files.items() if p not in places and p not in in_names]:
         raise SpeakersNotFound(
@@ -66,7 +66,7 @@ def find_speakers(files: Mapping[Parts, str], level: int | None) -> Speakers:
         )
     levels = " and ".join(map(str, sorted({place + 1 for place in places.values()})))
     origins = [f"the folders at level {levels}"] * bool(places) + ["file names"] * bool(in_names)
-    return Speakers(in_names | _names(places), " and from ".join(origins), doubts)
+    return Speakers(in_names | _names(places), " and from ".join(origins), warnings)
 
 
 def check_level(level: int | None) -> None:

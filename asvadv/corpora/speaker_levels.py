@@ -42,7 +42,7 @@ class SpeakersNotFound(AsvadvError):
 
 
 def find_levels(files: Sequence[Parts], shared: int) -> tuple[dict[Parts, int], list[str]]:
-    """The place of the speaker's folder in each path that has one, and doubts about it.
+    """The place of the speaker's folder in each path that has one, and warnings about it.
 
     The first ``shared`` folders are the same for the whole corpus.
     """

@@ -33,7 +33,7 @@ def choose_subset(sheet: Sheet, choices: Choices) -> Mask | None:
         )
     if len(pooled := phases(sheet, chosen)) > 1:
         advice = choices.advice(
-            "--subset", "choose one with", "for one phase's figures, keep only its lines"
+            "--subset", "choose one with", "for one phase's results, keep only its lines"
         )
         sheet.warnings.append(f"{sheet.path}: its phases {some_of(pooled, 12)} were pooled{advice}")
     return chosen

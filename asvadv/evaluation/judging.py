@@ -36,7 +36,8 @@ def respond(system: System, batch: Batch, draw: str | None = None, check: bool =
     logits = [system.logits(response.outputs), response.transformed_logits]
     if check and not all(each is None or each.isfinite().all() for each in logits):
         raise AsvadvError(f"the outputs of '{system.name}' for '{key}' are not finite")
-    return response
+    rows = len(batch.examples)  # which may share one recording, and so one row
+    return Response(*(t if t is None else t.expand(rows, *t.shape[1:]) for t in response))  # type: ignore[arg-type]
 
 
 def verdict(system: System, single: Batch, check: bool = True) -> Response:

@@ -1,4 +1,4 @@
-"""The official figures of a set of scores, and what makes them doubtful."""
+"""The official results of a set of scores, and what makes them doubtful."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -16,7 +16,7 @@ from asvadv.files import read_json, write_json
 from asvadv.metrics import AsvRates
 from asvadv.metrics.curves import Floats
 
-Figures = dict[str, Any]
+Report = dict[str, Any]
 _TANDEM_FORMS = {"min_tdcf_legacy": True, "min_tdcf_revised": False}
 _ASVSPOOF5_COSTS = {"p_target": 0.95, "false_accept_cost": 10.0}
 # ASVspoof 5's Track 2 fixes the verifier that its t-DCF assumes.
@@ -67,10 +67,10 @@ def tandem_costs(
     return costs
 
 
-def cm_figures(trials: ScoredTrials, asv: ScoredTrials | None = None) -> Figures:
-    """A countermeasure's figures; the t-DCFs are None without a verifier's scores."""
+def cm_results(trials: ScoredTrials, asv: ScoredTrials | None = None) -> Report:
+    """A countermeasure's results; the t-DCFs are None without a verifier's scores."""
     bonafide, spoof = trials.of(BONAFIDE), trials.of(SPOOF)
-    warnings = _doubts(trials, bonafide, spoof, "bona fide")
+    warnings = _warnings(trials, bonafide, spoof, "bona fide")
     if trials.scores.min() >= 0 and trials.scores.max() <= 1:
         warnings.append(
             "all scores lie between 0 and 1: if they are probabilities, actDCF and Cllr mean "
@@ -79,7 +79,7 @@ def cm_figures(trials: ScoredTrials, asv: ScoredTrials | None = None) -> Figures
         if trials.scores.min() >= 0.5:
             warnings.append(
                 "no score is below 0.5: if each is the confidence in the system's own decision, "
-                "every figure is wrong; give the probability of bona fide"
+                "every result is wrong; give the probability of bona fide"
             )
     if asv:
         warnings += asv.warnings
@@ -103,10 +103,10 @@ def cm_figures(trials: ScoredTrials, asv: ScoredTrials | None = None) -> Figures
     }
 
 
-def asv_figures(trials: ScoredTrials, p_target: float) -> Figures:
-    """A verifier's figures on target and nontarget trials."""
+def asv_results(trials: ScoredTrials, p_target: float) -> Report:
+    """A verifier's results on target and nontarget trials."""
     target, nontarget = trials.of(TARGET), trials.of(NONTARGET)
-    warnings = _doubts(trials, target, nontarget, TARGET)
+    warnings = _warnings(trials, target, nontarget, TARGET)
     if spoofs := len(trials.of(SPOOF)):
         warnings.append(f"{spoofs} spoof trial(s) were left out; 'asvadv score sasv' counts them")
     return {
@@ -118,11 +118,11 @@ def asv_figures(trials: ScoredTrials, p_target: float) -> Figures:
     }
 
 
-def sasv_figures(trials: ScoredTrials, cm_scores: Floats | None = None) -> Figures:
-    """A spoofing-aware verifier's figures; t-DCF is None without its countermeasure's scores."""
+def sasv_results(trials: ScoredTrials, cm_scores: Floats | None = None) -> Report:
+    """A spoofing-aware verifier's results; t-DCF is None without its countermeasure's scores."""
     target, nontarget, spoof = map(trials.of, SASV.classes)
     impostors = np.concatenate([nontarget, spoof])
-    warnings = _doubts(trials, target, impostors, TARGET)
+    warnings = _warnings(trials, target, impostors, TARGET)
     tandem = None
     if cm_scores is not None:
         is_spoof = trials.labels == SPOOF
@@ -144,7 +144,7 @@ def sasv_figures(trials: ScoredTrials, cm_scores: Floats | None = None) -> Figur
     }
 
 
-def _eer(positives: Floats, negatives: Floats) -> Figures:
+def _eer(positives: Floats, negatives: Floats) -> Report:
     rate, threshold = metrics.eer(positives, negatives)
     return {"eer_pct": 100 * rate, "eer_threshold": threshold}
 
@@ -157,18 +157,18 @@ def _negated_eer(positives: Floats, negatives: Floats) -> float | None:
     return negated if negated < 0.5 else None
 
 
-def _doubts(
+def _warnings(
     trials: ScoredTrials, positives: Floats, negatives: Floats, high_class: str
 ) -> list[str]:
-    doubts = list(trials.warnings)
+    warnings = list(trials.warnings)
     rate = metrics.eer(positives, negatives)[0]
     if trials.has_own_labels and trials.attacks is None and not rate:
-        doubts.append(
+        warnings.append(
             "the scores part the file's own labels perfectly: if those are the system's "
             "decisions, give the true ones with --protocol"
         )
     if (negated := _negated_eer(positives, negatives)) is not None:
-        doubts.append(
+        warnings.append(
             f"the scores seem to have the opposite sign: {high_class} trials should score high; "
             f"with --negate the EER is {100 * negated:.2f} %"
         )
@@ -176,9 +176,9 @@ def _doubts(
     kindest = metrics.eer(np.nextafter(positives, np.inf), negatives)[0]
     crowded = counts.max() > max(1, _MOST_SHARE_OF_ONE_SCORE * counts.sum())
     if crowded or rate - kindest > _MOST_EER_FROM_TIES:
-        doubts.append(
+        warnings.append(
             f"heavy ties: {counts.sum()} trials have {len(counts)} distinct score(s). As in the "
             f"official code, ties count against the system; in its favour, the EER would be "
             f"{100 * kindest:.2f} %. Were the scores rounded, saturated or made into decisions?"
         )
-    return doubts
+    return warnings

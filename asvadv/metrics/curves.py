@@ -1,4 +1,4 @@
-"""DET and ROC curves, and the figures that are read off them."""
+"""DET and ROC curves, and the results that are read off them."""
 
 from typing import NamedTuple
 

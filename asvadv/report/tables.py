@@ -17,7 +17,7 @@ Runs = Mapping[Path, Results]
 
 @dataclass
 class Line:
-    """A system's rows, one a column, and the paper's figures for the same cells."""
+    """A system's rows, one a column, and the paper's results for the same cells."""
 
     name: str
     cells: list[Row | None]
@@ -102,13 +102,13 @@ def _lines(
             yield Line(label + name, cells, paper)
 
 
-def _paper(figures: Mapping[str, float], row: Row | None) -> float | None:
+def _paper(results: Mapping[str, float], row: Row | None) -> float | None:
     """The paper's figure for a row: under its attack, ``attack@budget``, condition or metric."""
     if row is None:
         return None
     budget = f"{row['attack']}@{row.get('eps_lsb', row.get('eps'))}"
     keys = row["attack"], budget, row.get("condition", ""), row["metric"]
-    return next((figures[key] for key in keys if key in figures), None)
+    return next((results[key] for key in keys if key in results), None)
 
 
 def _default_views(rows: Sequence[Row]) -> list[dict[str, Any]]:

@@ -32,7 +32,7 @@ def open_watched(
 ) -> Corpus:
     """Open a user's corpus, and say what was found; the job runs again when that changes.
 
-    What bears on the figures is added to ``warnings``. ``name`` tells one job's corpora apart.
+    What bears on the results is added to ``warnings``. ``name`` tells one job's corpora apart.
     """
     corpus = open_corpus(root, task, reading)
     for path in corpus.sources:
@@ -160,9 +160,9 @@ def describe_data(
     """Say what the data is, and leave that for the report."""
     caveats = []
     if synthetic:
-        caveats.append("The data is synthetic: these figures say nothing about real speech.")
+        caveats.append("The data is synthetic: these results say nothing about real speech.")
     if tuning:
-        caveats.append("These figures are on development utterances, not on the test set.")
+        caveats.append("These results are on development utterances, not on the test set.")
     say_warnings(job, warnings)
     job.say(description)
     Results(data=description, warnings=[*caveats, *warnings], synthetic=synthetic).write(job.folder)

@@ -79,8 +79,10 @@ def detect_malicious(
     plans.append(("seen", "", (runs, dev, [[each] for each in dev.examples])))
     for source, target in transfers:
         judges = [other.system(target), *faces]
-        runs = other.runs(other.system(source), judges, attack, eps, modalities)
-        plans.append(("attacks", target, (runs, test, [[each] for each in test.examples])))
+        runs = other.runs(other.system(source), judges, attack, [tuple(eps)], modalities)
+        plans.append(
+            ("attacks", target, (runs, test, [[each] * len(eps) for each in test.examples]))
+        )
     sets = {pair.candidate: n for n, pairs in enumerate(other.pairs("test")) for pair in pairs}
     found, all_gates, outcomes = defaultdict(list), {}, []
     for (name, about, _), own in zip(plans, other.gather(*(p for *_, p in plans)), strict=True):
