@@ -19,15 +19,13 @@ from asvadv.experiment.runner import Experiment
 from asvadv.experiment.settings import Settings
 from asvadv.files import locked, write_text
 
-_CHECK, _WITH_VIDEO, _UNTRAINED = "check-settings", "list-video-systems", "list-vocoders"
+_CHECK = "check-settings"
 _MOST_WORKERS = 8
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="step.py")
-    parser.add_argument(
-        "step", help=f"a key of the recipe's YAML, or {_CHECK}, {_WITH_VIDEO} or {_UNTRAINED}"
-    )
+    parser.add_argument("step", help=f"a key of the recipe's YAML, or {_CHECK}")
     parser.add_argument("--hparams-dir", type=Path, required=True)
     parser.add_argument("--preset", required=True)
     parser.add_argument("--hparams", default="")
@@ -39,6 +37,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--each-system", action="store_true", help="run once for each system")
     parser.add_argument(
         "--origins", action="store_true", help="for a system with start_from, take that system"
+    )
+    parser.add_argument(
+        "--only",
+        choices=("video", "vocoders"),
+        help="select the systems that take video, or the detectors that have no transform",
     )
     parser.add_argument("--job", type=int, default=1, help="take this job's share of the systems")
     parser.add_argument("--jobs", type=int, default=1)
@@ -87,12 +90,11 @@ def _run(arguments: argparse.Namespace) -> int:
     if arguments.step == _CHECK:
         _check(settings, systems, arguments.exp_dir)
         return 0
-    if arguments.step in (_WITH_VIDEO, _UNTRAINED):
-        chosen = _takes_video if arguments.step == _WITH_VIDEO else _needs_vocoder
-        with contextlib.redirect_stdout(sys.stderr):  # a user's model may print
-            names = [system for system in systems if chosen(settings, system)]
-        print(*names)
-        return 0
+    if arguments.only:
+        suits = _takes_video if arguments.only == "video" else _needs_vocoder
+        if not (systems := tuple(system for system in systems if suits(settings, system))):
+            print(f"{arguments.step}: left out, since nothing that is selected needs it")
+            return REFUSED if arguments.open else 0
     # The job runner passes the terminal on, so that progress bars stay out of the log.
     terminal = os.environ.get("ASVADV_PROGRESS_FD")
     options = Options(

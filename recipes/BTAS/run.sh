@@ -21,9 +21,8 @@ fi
 data_path protocol "$protocol"
 begin "$systems"
 
-video_systems=$("${step_command[@]}" list-video-systems)
-has_video() { [[ -n $video_systems && -d $exp_dir/align/aligned ]]; }
-with_video() { if has_video; then "$@"; else echo "${*: -1}: left out, with no video"; fi; }
+has_video() { [[ -d $exp_dir/align/aligned ]]; }
+with_video() { if has_video; then "$@" --only video; else echo "${*: -1}: left out, with no video"; fi; }
 
 if stage 0 "Make the synthetic corpus, or say where to get the real one"; then
   if [[ -n $data_root ]]; then echo "corpus: using $data_root"; else on_cpu step corpus; fi
@@ -34,7 +33,7 @@ if stage 1 "Read the lists, and check the audio"; then
 fi
 
 if stage 2 "Find the utterances in the videos (Algorithm 4)"; then
-  if [[ -n $video_systems ]]; then on_cpu step align; else echo "align: left out, with no system that takes video"; fi
+  on_cpu step align --only video
 fi
 
 if stage 3 "Train a recogniser on LibriSpeech, if librispeech_root is set"; then

@@ -47,8 +47,7 @@ if stage 4 "Attack the trials with no defence (Table 1)"; then
 fi
 
 if stage 5 "Train the detectors that have no transform, as vocoders"; then
-  vocoders=$("${step_command[@]}" "--systems=$detectors" list-vocoders)
-  if [[ -n $vocoders ]]; then distributed step_for_each "$vocoders" train_vocoder; fi
+  distributed step_for_each "$detectors" train_vocoder --only vocoders
 fi
 
 if stage 6 "Set the detectors' thresholds, and detect (Tables 1 and 3, Figure 3)"; then

@@ -197,9 +197,10 @@ def test_every_step_of_btas_keeps_outcomes_to_compare(btas, rerun):
 
 def test_a_system_takes_video_by_its_model_and_not_by_its_name(tmp_path, capsys):
     flags = "--systems.mine {model: !ref <lcnn_fusion>} --systems.no_fusion {model: !ref <lcnn>}"
-    call = ["list-video-systems", f"--hparams-dir={REPO}/recipes/BTAS/hparams", "--preset=mini"]
-    step([*call, f"--exp-dir={tmp_path}", f"--hparams={flags}", "--systems=mine no_fusion lstm"])
-    assert capsys.readouterr().out == "mine\n"
+    call = ["align", f"--hparams-dir={REPO}/recipes/BTAS/hparams", "--preset=mini", "--only=video"]
+    call += [f"--exp-dir={tmp_path}", f"--hparams={flags}", "--open"]
+    assert step([*call, "--systems=no_fusion lstm"]) == 3 and "left out" in capsys.readouterr().out
+    assert step([*call, "--systems=mine"]) == 0 and (tmp_path / "align").is_dir()
 
 
 def test_the_attack_matrix_is_whole(voxceleb):

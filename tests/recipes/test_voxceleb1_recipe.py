@@ -121,13 +121,12 @@ def test_an_attacks_own_objective_is_kept_and_any_attack_will_do(mini, rerun):
     assert row(found, "success_pct", "gaussian", "offset", 20)["n"] == 10
 
 
-def test_a_vocoder_is_known_by_its_settings_and_not_by_its_name(repo, tmp_path, capsys):
+def test_a_vocoder_is_known_by_its_settings_and_not_by_its_name(repo, tmp_path):
     flags = "--detectors.mine {} --detectors.vocoder_not {transform: !new:torch.nn.Identity {}}"
-    call = ["list-vocoders", f"--hparams-dir={repo}/recipes/VoxCeleb1/hparams", "--preset=mini"]
-    step(
-        [*call, f"--exp-dir={tmp_path}", f"--hparams={flags}", "--systems=mine vocoder_not vocoder"]
-    )
-    assert capsys.readouterr().out == "mine vocoder\n"
+    call = ["train_vocoder", f"--hparams-dir={repo}/recipes/VoxCeleb1/hparams", "--preset=mini"]
+    call += [f"--exp-dir={tmp_path}", f"--hparams={flags}", "--each-system", "--open"]
+    assert step([*call, "--only=vocoders", "--systems=mine vocoder_not vocoder"]) == 0
+    assert sorted(path.name for path in tmp_path.glob("train_vocoder/*")) == ["mine", "vocoder"]
 
 
 def test_a_threshold_that_does_not_carry_over_is_called_out():
