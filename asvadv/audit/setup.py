@@ -96,6 +96,7 @@ class Audit:
         if isinstance(system, CascadeSystem):
             if given is not None:
                 raise AsvadvError("a cascade has its own thresholds, and takes no others")
+            self.warnings += ["A cascade keeps its thresholds: --dev sets none."] * bool(self.dev)
             return
         where = "the development data" if self.dev else "the audited data"
         if system.binary:

@@ -1,5 +1,6 @@
 """The attack suite, after AutoAttack: each attack takes the examples that have survived so far."""
 
+import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -98,8 +99,8 @@ class Suite:
     """How hard to try: the steps of each gradient attack, and the black box's queries.
 
     ``rivals`` counts the target classes, and ``draws`` the EOT samples for a random system. The
-    ``extra`` attacks come last. Where an EER is wanted, attacks push on past the threshold, unless
-    ``decisions_only`` is set.
+    ``extra`` attacks come last, with ``own_`` before a name that is taken. Where an EER is wanted,
+    attacks push on past the threshold, unless ``decisions_only`` is set.
     """
 
     steps: int = 100
@@ -115,9 +116,9 @@ class Suite:
             count, lowest = getattr(self, name), int(name in ("steps", "draws"))
             if not isinstance(count, int) or count < lowest:
                 raise AsvadvError(f"{name} must be a whole number of {lowest} or more, not {count}")
-        for name in self.extra:
-            if name in (CLEAN, WORST_CASE, "pgd", ONE_STEP, BLACK_BOX) or name.startswith("apgd_"):
-                raise AsvadvError(f"the suite has its own '{name}': give your attack another name")
+        taken = re.compile(f"{CLEAN}|{WORST_CASE}|pgd|{ONE_STEP}|{BLACK_BOX}|apgd_.*")
+        extra = {"own_" * bool(taken.fullmatch(k)) + k: each for k, each in self.extra.items()}
+        object.__setattr__(self, "extra", extra)
 
     def names(self, system: System, traits: Traits) -> list[str]:
         """The attacks, in the order in which they run."""

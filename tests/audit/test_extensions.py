@@ -96,9 +96,9 @@ def test_an_added_attack_is_adaptive_to_a_detector(data, audited):
             seen.append(logits.shape[1])
             return super().__call__(logits, goal)
 
-    attacks = {"mine": PGD(0, 2, objective=Watching())}
+    attacks = [PGD(0, 2, objective=Watching())]
     found = audited(mean, data, eps=0.02, detector="mean", fpr=0.2, quick=True, attacks=attacks)
-    assert set(seen) == {2} and found.value("mine") == found.value()
+    assert set(seen) == {2} and found.value("own_pgd") == found.value()
 
 
 @pytest.mark.parametrize(("eps", "left"), [(0.4, 100), (0.7, 0)])
@@ -230,7 +230,6 @@ def test_another_attack_or_channel_starts_the_audit_anew(data, audited, tmp_path
         ({"channels": ["pcm16=3"]}, "pcm16=3: TypeError"),
         ({"channels": [lambda wavs: wavs[:, 1:]]}, "must keep the shape"),
         ({"attacks": ["mine.py:attenuate"]}, "has a method replace"),
-        ({"attacks": [PGD(0)]}, "give your attack another name"),
         ({"threat": "mine.py:offset"}, "must be a ThreatModel"),
         ({"task": "mine.py:offset"}, "must give a Task"),
         ({"task": "sv"}, "did you mean 'asv'"),
