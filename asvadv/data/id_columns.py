@@ -43,6 +43,13 @@ def specificity(sheet: Sheet, column: int) -> Specificity:
     return Specificity.NUMBERS
 
 
+def counts_lines(sheet: Sheet, column: int) -> bool:
+    """Whether the cells go up with the lines, as ``0, 1, 2`` and ``row_1, row_2, row_3`` do."""
+    numbers = [re.sub(r"^\D*0*(?=\d)", "", cell) for cell in sample(sheet.columns[column])]
+    counted = (sample(range(first, first + len(sheet))) for first in (0, 1))
+    return any(numbers == list(map(str, each)) for each in counted)
+
+
 def likely_ids(sheet: Sheet, columns: Sequence[int], ids_per_trial: int) -> list[int]:
     """The columns that may hold ids, the likeliest first."""
 
@@ -70,8 +77,11 @@ def likely_ids(sheet: Sheet, columns: Sequence[int], ids_per_trial: int) -> list
 def _unlikeliness_in_a_pair(sheet: Sheet, column: int, named: Sequence[int]) -> tuple[bool, bool]:
     """An index that has lost rows has gaps, but it still stands before both ids."""
     leads = column == 0 and sheet.is_whole(0) and sheet.columns[0].distinct == len(sheet)
-    leads = leads and not sheet.name(0) and sum(sheet.columns[c].distinct > 2 for c in named) > 2
-    is_number = sheet.is_row_number(column) and not _FILE_HEADING.search(sheet.name(column))
+    is_third = sum(sheet.columns[c].distinct > 2 for c in named) > 2
+    leads = leads and not sheet.name(0) and is_third
+    heading = sheet.name(column)
+    is_file = _FILE_HEADING.search(heading) and not (is_third and "trial" in heading)
+    is_number = sheet.is_row_number(column) and not is_file
     return sheet.is_headed_as_index(column), leads or is_number
 
 

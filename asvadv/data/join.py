@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from asvadv.data.cells import sample
 from asvadv.data.choices import Choices
 from asvadv.data.column import Hashes, count_distinct, joint_hashes
-from asvadv.data.id_columns import Specificity, has_names, side_column, specificity
+from asvadv.data.id_columns import Specificity, counts_lines, has_names, side_column, specificity
 from asvadv.data.keys import Key
 from asvadv.data.sheet import Sheet
 from asvadv.data.subsets import phases
@@ -124,7 +124,8 @@ class _Search:
             combinations(self._listed[:_MAX_ID_COLUMNS], self._count),
             permutations(self._scored[:_MAX_ID_COLUMNS], self._count),
         )
-        for _, equals in groupby(sorted(pairings, key=self._rank), self._rank):
+        ranked = sorted(pairings, key=self._rank)
+        for _, equals in groupby(ranked, self._rank):
             best: _Match | None = None
             for match in filter(None, (self._best_depth(*pairing) for pairing in equals)):
                 if best and self._count == 1:
@@ -134,9 +135,41 @@ class _Search:
                 if self._count > 1 and self._is_complete(best):
                     break
             if best:
+                best = self._against_other_columns(best, ranked) if self._count == 1 else best
                 self._check_row_numbers(best)
                 return best
         return None
+
+    def _against_other_columns(
+        self, best: _Match, pairings: Sequence[tuple[Columns, Columns]]
+    ) -> _Match:
+        """Both files may have a second column that matches as well, but pairs other rows."""
+        sheet, scores = self._key.sheet, self._scores
+        is_counted, doubtful = counts_lines(scores, best.scored[0]), None
+        for (listed,), (scored,) in pairings:
+            if scored in best.scored or scores.is_headed_as_index(scored):
+                continue
+            if not is_counted and (listed in best.listed or scores.is_whole(scored)):
+                continue
+            if counts_lines(scores, scored) or scores.columns[scored].distinct < best.hits:
+                continue
+            other = self._best_depth((listed,), (scored,))
+            if other is None or other.hits < best.hits or np.array_equal(best.rows, other.rows):
+                continue
+            may_be_index = scores.is_row_number(scored) or sheet.is_row_number(listed)
+            if not is_counted:
+                self._refuse_a_tie(best, other)
+            elif self._have_one_heading(listed, scored) or not may_be_index:
+                return other
+            else:
+                doubtful = scored
+        if doubtful is not None:
+            scores.warnings.append(
+                f"{scores.path}: column {scores.describe(best.scored[0])} was taken for ids, "
+                f"but it counts the lines, and {scores.describe(doubtful)} matches as well"
+                + self._choices.advice("--id-column", "to choose, use")
+            )
+        return best
 
     def _rank(self, pairing: tuple[Columns, Columns]) -> tuple[int, ...]:
         listed, scored = pairing

@@ -452,3 +452,39 @@ def test_real_scores_on_numbered_files_as_pandas_saves_them(real_data, score):
     figures = score(Path("saved").read_text(), "file,speaker,label\n" + key)
     expected = json.loads((real_data / "scores/expected.json").read_text())["B01_LA_eval.txt"]
     assert figures["eer_pct"] == pytest.approx(expected["eer_pct"], abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("form", "headings"),
+    [
+        ("{row},7{gappy}5", "id,rec"),
+        ("{row},{n}", "id,rec"),
+        ("{row1},7{gappy}5", "trial,rec"),
+        ("{id},row_{row}", None),
+        ("sample_{row1:03d},{id}", None),
+    ],
+)
+def test_a_count_of_lines_in_both_files_yields_to_any_other_ids(score, form, headings):
+    scores = lines(form + ",{score}", SHUFFLED, headings and f"{headings},score")
+    key = lines(form + ",{label}", header=headings and f"{headings},label")
+    results = score(scores, key)
+    assert results["cllr"] == truth() and not results["warnings"]
+
+
+def test_two_columns_of_names_that_pair_other_rows_are_refused(score):
+    scores, key = lines("{id} k{row}z {score}", SHUFFLED), lines("{id} k{row}z {label}")
+    assert "--id-column" in score(scores, key)
+    assert score(scores, key, "--id-column 1")["cllr"] == truth()
+
+
+def test_a_trials_number_is_not_one_of_its_two_ids(score):
+    scores = lines("{row},m{call},{id},{score}", SHUFFLED, "trial,enrol,test,score")
+    key = lines("{row},m{call},{id},{kind}", header="trial,enrol,test,label")
+    assert score(scores, key, task="asv")["eer_pct"] == pytest.approx(eer_pct())
+
+
+def test_a_count_of_lines_under_the_keys_heading_is_taken_with_a_warning(score):
+    scores = lines("{row},{n},{score}", SHUFFLED, "id,rec,score")
+    key = lines("{n},{label}", header="id,label")
+    assert "--id-column" in score(scores, key)["warnings"][0]
+    assert score(scores, key, "--id-column rec")["cllr"] == truth()
