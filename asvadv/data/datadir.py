@@ -7,7 +7,7 @@ from pathlib import Path
 
 from asvadv import limits
 from asvadv.data.audio import SAMPLE_RATE, Samples, read_with_notes
-from asvadv.data.entries import names_audio, read_audio_entry, read_label, written_label
+from asvadv.data.entries import names_audio, read_audio_entry, read_labels, written_label
 from asvadv.data.tables import Line, check_id, read_table, write_table
 from asvadv.data.trial_table import Trial, read_trials
 from asvadv.errors import AsvadvError, some_of
@@ -184,6 +184,7 @@ def _read_utterances(folder: Path, warnings: list[str]) -> dict[str, Utterance]:
         _read_matching(folder / name, listed, source) if (folder / name).exists() else {}
         for name in ("utt2dur", "utt2label")
     )
+    classes = read_labels(labels, (folder / "spk2utt").exists(), warnings)
     utterances = {}
     for key, line in listed.items():
         [speaker] = speakers[key].fields("speaker")
@@ -198,7 +199,7 @@ def _read_utterances(folder: Path, warnings: list[str]) -> dict[str, Utterance]:
         if durations:
             utterance = replace(utterance, duration=_read_duration(durations[key]))
         if labels:
-            utterance = replace(utterance, label=read_label(labels[key], warnings))
+            utterance = replace(utterance, label=classes[key])
         utterances[key] = utterance
     return utterances
 

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Mapping
 from itertools import pairwise
 from pathlib import Path
 
@@ -45,17 +46,28 @@ def read_audio_entry(line: Line, scp: Path) -> str:
     return f"{locate(path, scp)}:{offset}"
 
 
-def read_label(line: Line, warnings: list[str]) -> str:
+def read_labels(lines: Mapping[str, Line], is_stored: bool, warnings: list[str]) -> dict[str, str]:
+    """``is_stored`` if ``DataDir.write`` may have made the table: 0.1.0 put no label in quotes.
+
+    Then only a code or a number on every line, as in ``spoof A01``, is surely a column.
+    """
+    labels = {line.rest for line in lines.values()}
+    are_words = all(word.isalpha() for label in labels for word in _SEPARATOR.split(label))
+    may_be_whole = is_stored and (are_words or not all(map(_has_more_than_label, labels)))
+    return {key: _read_label(line, may_be_whole, warnings) for key, line in lines.items()}
+
+
+def _read_label(line: Line, may_be_whole: bool, warnings: list[str]) -> str:
     """A label of several words that may be one label is kept, and the first earns a warning."""
     label = _unquoted(line.rest)
     if label != line.rest:
         return label
-    if line.columns > 1 or (not line.is_quoted and _has_more_than_label(label)):
+    if line.columns > 1 or (not (line.is_quoted or may_be_whole) and _has_more_than_label(label)):
         raise line.error(
             f"expected '<id> <label>', but '{label}' is more than a label; remove the extra "
             "column, or put the label in double quotes if it is one"
         )
-    if " " in label and not (warnings or line.is_quoted or label_of(label)):
+    if _SEPARATOR.search(label) and not (warnings or line.is_quoted or label_of(label)):
         warnings.append(
             f"{line.place}: '{label}' is read as one label; if a part of it is an extra column, "
             "remove that, or else put the label in double quotes"
@@ -64,7 +76,7 @@ def read_label(line: Line, warnings: list[str]) -> str:
 
 
 def written_label(label: str) -> str:
-    """The label as ``read_label`` reads it back."""
+    """The label as ``read_labels`` reads it back."""
     is_plain = label == _unquoted(label) and "\t" not in label and not _has_more_than_label(label)
     return label if is_plain else f'"{label}"'
 

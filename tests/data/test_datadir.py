@@ -219,3 +219,23 @@ def test_a_label_of_several_words_is_read_back(tmp_path, label, is_doubtful):
     data = DataDir.read(tmp_path)
     assert data["a"].label == label
     assert ["utt2label:1" in warning for warning in data.warnings] == [True] * is_doubtful
+
+
+@pytest.mark.parametrize(
+    ("labels", "is_column"),
+    [
+        (["real speech", "replay spoof"], False),
+        (["bonafide", "spoof A01"], False),
+        (["natural", "tts 1.5"], False),
+        (["bonafide -", "spoof A01"], True),
+    ],
+)
+def test_stored_labels_without_quotes_still_open(tmp_path, labels, is_column):
+    DataDir([Utterance(key, "ann", "a.wav") for key in "ab"]).write(tmp_path)
+    (tmp_path / "utt2label").write_text("a {}\nb {}\n".format(*labels))
+    if is_column:
+        with pytest.raises(AsvadvError, match="extra column"):
+            DataDir.read(tmp_path)
+    else:
+        data = DataDir.read(tmp_path)
+        assert [u.label for u in data] == labels and "one label" in data.warnings[0]
