@@ -32,6 +32,7 @@ _ID = ("id", "uniqid", "uttid", "utteranceid")
 _SPEAKER = ("spkid", "speaker", "speakerid", "spk", "speakername", "clientid")
 _LABEL = ("label", "key", "class")
 _START, _STOP = ("start", "starttime", "begin"), ("stop", "end", "endtime", "stoptime")
+_UNITS = {"s": 1, "sec": 1, "secs": 1, "seconds": 1, "ms": 1000, "msec": 1000}  # in a second
 _DURATION = ("duration", "length")
 _NO_SPEAKER = ("infer", "unk", "unknown", "-", "n/a", "nan")
 _CHANNELS = {"a": 0, "b": 1}
@@ -98,7 +99,32 @@ def _plain(row: Row) -> Row:
     if isinstance(audio, dict):  # SpeechBrain's {"file": ..., "start": ..., "stop": ...}
         inner = Row(row.place, {plain_name(name): value for name, value in audio.items()})
         fields |= {**inner.fields, _AUDIO[0]: inner.get(*_AUDIO, "files")}
+    else:
+        fields |= _offset_and_duration(Row(row.place, fields))
+    key = fields.get("key")
+    if isinstance(key, str) and word_of(key) not in (*CM_CLASSES, "0", "1"):  # as in WeSpeaker
+        fields = {"uttid": fields.pop("key"), **fields}
     return Row(row.place, fields)
+
+
+def _offset_and_duration(row: Row) -> dict[str, float | None]:
+    """Of a span whose headings state a unit, as ``start_ms`` does, or that has no stop."""
+    for unit, per_second in _UNITS.items():
+        if not any(name.endswith(unit) for name in row.fields):
+            continue
+        start, stop, duration = (
+            row.number(*(name + unit for name in names))
+            for names in ((*_START, "offset"), _STOP, _DURATION)
+        )
+        if start is not None:
+            if stop is not None and stop <= start:
+                raise row.error(f"{start:g} to {stop:g} is not a span of time")
+            duration = duration if stop is None else stop - start
+            seconds = duration / per_second if duration else row.number(*_DURATION)
+            return {"offset": start / per_second, "duration": seconds}
+    if row.fields.keys().isdisjoint(_STOP) and None not in (row.get(*_START), row.get(*_DURATION)):
+        return {"offset": row.number(*_START), **dict.fromkeys(_START)}
+    return {}
 
 
 def _plain_entries(rows: Sequence[Row], warnings: list[str]) -> list[Entry]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from asvadv.corpora.audio_files import as_id
 from asvadv.corpora.audio_index import AudioIndex
+from asvadv.corpora.speaker_levels import SEX, is_partition_or_sex
 from asvadv.data import Utterance
 from asvadv.data.cells import mostly, sample
 from asvadv.data.choices import Choices
@@ -102,6 +103,8 @@ def _speakers(sheet: Sheet, audio_column: int) -> list[str] | None:
     if column is None and not sheet.header:
         # The utterance, its speaker and its label, as In-the-Wild has them, are the other order.
         column = audio_column - 1 if audio_column else 1 if len(everything) == 3 else None
+        if column and column < audio_column and mostly(SEX.fullmatch, sheet.columns[column]):
+            column -= 1
         if column is not None and not _may_be_speakers(sheet, column):
             column = None
     if column is None:
@@ -118,6 +121,8 @@ def _speakers(sheet: Sheet, audio_column: int) -> list[str] | None:
 def _may_be_speakers(sheet: Sheet, column: int) -> bool:
     names = sheet.columns[column].words
     is_attack = column and "-" in names
+    if sheet.is_fractional(column) or all(map(is_partition_or_sex, names)):
+        return False
     return not (
         is_attack or any(map(label_of, names)) or names == {"-"} or sheet.is_row_number(column)
     )

@@ -185,3 +185,21 @@ def test_any_json_is_read_or_refused(root, base, changes):
         assert len(opened(root / "m.jsonl", lines(base | changes)).data) >= 1
     except AsvadvError as error:
         assert "m.jsonl" in str(error)
+
+
+@pytest.mark.parametrize(
+    ("headings", "cells"),
+    [
+        ("start_ms,end_ms", "1000,1500"),
+        ("start_sec,end_sec", "1,1.5"),
+        ("offset_ms,duration_ms", "1000,500"),
+        ("start,duration", "1,0.5"),
+    ],
+)
+def test_a_span_may_state_its_unit_or_its_duration_and_a_key_may_be_the_id(
+    tmp_path, headings, cells
+):
+    soundfile.write(tmp_path / "a.wav", np.zeros(32000), 16000)
+    (tmp_path / "list.csv").write_text(f"key,wav,spk,{headings}\nu1,a.wav,ann,{cells}\n")
+    [u] = open_corpus(tmp_path / "list.csv").data
+    assert (u.id, u.speaker, u.label, u.start, u.end) == ("u1", "ann", None, 1, 1.5)

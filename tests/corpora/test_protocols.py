@@ -142,3 +142,17 @@ def test_the_real_asvspoof_lists_agree(real_data, tmp_path):
     touch(tmp_path, (f"{n}.flac" for n in [*names, *(k for k in rows if rows[k][1] != "spoof")]))
     trials = open_corpus(tmp_path, "asv", Reading(trials=asv, enrolments=enrolments)).data.trials
     assert (len(trials), sum(trial.is_target for trial in trials)) == (1484 + 5768, 1484)
+
+
+@pytest.mark.parametrize(
+    ("form", "speakers"),
+    [("s{n} {sex} u{n}", 3), ("u{n} {sex}", 0), ("u{n} 1.{n}5", 0), ("dev u{n}", 0)],
+)
+def test_a_sex_a_duration_or_a_partition_is_no_speaker(tmp_path, form, speakers):
+    rows = []
+    for n, (sex, label) in enumerate([("M", "spoof"), ("F", "bonafide"), ("F", "spoof")]):
+        (tmp_path / f"u{n}.wav").touch()
+        rows.append(f"{form.format(n=n, sex=sex)} {label}\n")
+    (tmp_path / "key.txt").write_text("".join(rows))
+    corpus = open_corpus(tmp_path, "cm", Reading(protocol=tmp_path / "key.txt"))
+    assert (len(corpus.data), corpus.speakers) == (3, speakers)

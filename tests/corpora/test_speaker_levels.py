@@ -37,6 +37,10 @@ def folder(root, names):
         ("north/spk1/a/1.wav north/spk2/a/1.wav south/spk3/b/1.wav", "spk1 spk2 spk3", 2),
         ("session1/ann/1.wav session2/ann/1.wav session2/bob/1.wav", "ann bob", 2),
         ("groupA/ann/1.wav groupA/bob/1.wav groupB/cy/1.wav", "ann bob cy", 2),
+        ("Dev/day1/1.wav Val/day1/1.wav Ann/day1/1.wav", "Ann Dev Val", 1),
+        ("A/x/1.wav B/x/1.wav C/x/1.wav F/x/1.wav G/x/1.wav M/x/1.wav", "A B C F G M", 1),
+        ("male1/a/1.wav male1/b/1.wav female1/a/1.wav", "female1 male1", 1),
+        ("ann/meet1/1.wav ann/meet2/1.wav bob/meet1/1.wav", "ann bob", 1),
         ("dev/1.wav ann/1.wav", "ann dev", 1),
         ("test_ann/1.wav test_bob/1.wav", "test_ann test_bob", 1),
         ("ann/a.mp4 bob/b.FLV", "ann bob", 1),
@@ -53,7 +57,7 @@ def test_the_level_is_found_and_told(tmp_path, names, speakers, level):
 @pytest.mark.parametrize(
     "names, level, count",
     [
-        ("north/ann/1.wav north/bob/1.wav south/cy/1.wav south/ann2/1.wav", 2, 4),
+        ("real/1.wav fake/1.wav", 1, 2),
         ("train/1.wav test/1.wav", 1, 2),
         ("ann/sess1/1.wav ann/sess2/1.wav", 1, 1),
     ],
@@ -62,6 +66,25 @@ def test_a_doubt_is_refused_and_the_option_settles_it(tmp_path, names, level, co
     with pytest.raises(AsvadvError, match="--speaker-level"):
         open_corpus(folder(tmp_path, names), "asv")
     assert open_corpus(tmp_path, "asv", Reading(speaker_level=level)).speakers == count
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        "ann/kitchen/1.wav ann/garden/1.wav bob/tram/1.wav bob/pier/1.wav",
+        "north/ann/1.wav north/bob/1.wav south/cy/1.wav south/di/1.wav",
+        "ann/speaker1/1.wav bob/speaker1/1.wav cy/speaker2/1.wav",
+        "rec01/1.wav rec02/1.wav",
+        "s01_clean/1.wav s02_clean/1.wav",
+        "book1/take1/1.wav book2/take1/1.wav",
+        "call1/2020-01-02/1.wav call2/2020-01-02/1.wav",
+    ],
+)
+def test_in_doubt_the_first_folders_that_differ_are_taken_with_a_warning(tmp_path, names):
+    corpus = open_corpus(folder(tmp_path, names), "sid")
+    assert corpus.data.speakers == sorted({name.split("/")[0] for name in names.split()})
+    assert "--speaker-level" in corpus.warnings[0]
+    assert not open_corpus(tmp_path, "sid", Reading(speaker_level=1)).warnings
 
 
 def test_many_folders_are_speakers_but_the_doubt_is_told(tmp_path):
