@@ -3,10 +3,14 @@
 import re
 import traceback
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+import zlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from types import FunctionType, ModuleType
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -87,3 +91,22 @@ def _forward_frames(failing: Callable[[], object]) -> list[tuple[str, str]]:
     recalled = " ".join(str(warning.message) for warning in caught)
     # What precedes our own call is the user's caller, and not their model.
     return _FRAME.findall(recalled.rpartition(__file__)[2])
+
+
+def fingerprint(given: object, depth: int = 4) -> Any:
+    """What JSON can hold of an object's code and settings, to tell it from a changed one."""
+    if given is None or isinstance(given, str | int | float):
+        return repr(given)
+    if isinstance(given, Tensor):
+        return zlib.crc32(given.detach().cpu().flatten().contiguous().view(torch.uint8).numpy())
+    if isinstance(given, np.ndarray | bytes):
+        return zlib.crc32(given if isinstance(given, bytes) else given.tobytes())
+    if isinstance(given, Mapping | list | tuple):
+        pairs = given.items() if isinstance(given, Mapping) else enumerate(given)
+        return {str(key): fingerprint(value, depth) for key, value in pairs}
+    parts: Any = getattr(given, "__dict__", {})
+    if isinstance(given, FunctionType):
+        held = [cell.cell_contents for cell in given.__closure__ or ()]
+        parts = given.__code__.co_code, given.__code__.co_consts, given.__defaults__, held
+    is_own = depth and not isinstance(given, ModuleType | type)
+    return [type(given).__name__, fingerprint(parts, depth - 1) if is_own else None]

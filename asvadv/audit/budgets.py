@@ -25,7 +25,7 @@ def at_budgets(threat: ThreatModel, eps: Amounts, snr_db: Amounts) -> list[Threa
         )
     for ratio in (ratio for ratio in ratios if not _SNR_RANGE_DB[0] <= ratio <= _SNR_RANGE_DB[1]):
         raise AsvadvError("an SNR must be from {} to {} dB, not {:g}".format(*_SNR_RANGE_DB, ratio))
-    threat = threat.replace(bounds=threat.bounds or BOUNDS, norm="l2" if ratios else "linf")
+    threat = threat.replace(bounds=threat.bounds or BOUNDS, norm="l2" if ratios else threat.norm)
     by_ratio = [threat.replace(eps=10 ** (-ratio / 20), snr_db=ratio) for ratio in ratios[::-1]]
     return by_ratio or [threat.replace(eps=size) for size in sizes]
 

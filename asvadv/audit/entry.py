@@ -31,6 +31,7 @@ from asvadv.report.page import write_page
 from asvadv.report.results import RESULTS_FILE
 from asvadv.tasks import Task
 from asvadv.threats.base import build_threat
+from asvadv.user_code import fingerprint
 
 _QUICK = Suite(steps=20, restarts=0, rivals=1, queries=100, draws=4)
 
@@ -131,9 +132,10 @@ def audit(
         if dev is not None:
             run.read_dev(dev, dev_reading)
         recorded: dict[str, Any] = {"task": task_name, "code": _digest(model)}
-        if extensions := [*listed(channels), *listed(threat), *listed(attacks or None)]:
-            recorded["extra"] = {name: _settings(each) for name, each in suite.extra.items()}
-            recorded["extensions"] = list(map(_digest, extensions))
+        recorded["defenses"] = [_digest(each) for each in (*listed(defenses), detector)]
+        if texts := [*listed(channels), *listed(threat), *listed(attacks or None)]:
+            parts = list(map(_digest, texts)), run.system.channel, suite.extra
+            recorded["extensions"] = fingerprint([[t for t in texts if isinstance(t, str)], parts])
         disable_tf32()  # only now, since loading a model or a defence may import SpeechBrain
         with frozen(run.system):
             run.inspect(classes is not None)
@@ -148,12 +150,6 @@ def _digest(given: Any) -> str | None:
     """Of the file that a user's function is in."""
     file = plugins.source_file(given)
     return digest_folder(file, contents=True) if file else None
-
-
-def _settings(attack: Any) -> dict[str, Any]:
-    """Those of an attack that JSON can hold, so that an audit with others starts anew."""
-    settings = getattr(attack, "__dict__", {}).items()
-    return {name: value for name, value in settings if isinstance(value, int | float | str)}
 
 
 def _check(task: Any, threshold: Any, labels: Any, count: Any, seconds: Any, seed: int) -> None:

@@ -95,6 +95,7 @@ class Journal:
 
 def _same(stored: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
     """Thresholds are computed, so their last digits differ between machines."""
+    stored = {"defenses": now["defenses"], **stored}  # which the first release did not record
     return stored.keys() == now.keys() and all(
         math.isclose(value, stored[key], rel_tol=1e-5, abs_tol=1e-6 * (key == "threshold"))
         if isinstance(value, float) and isinstance(stored[key], float)

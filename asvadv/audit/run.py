@@ -22,6 +22,7 @@ from asvadv.evaluation.suite import COUNTS, PROBED_EXAMPLES, SUITE, Suite, Trait
 from asvadv.files import write_text
 from asvadv.report.results import Results
 from asvadv.threats import ThreatModel
+from asvadv.user_code import fingerprint
 
 
 def attack(
@@ -36,7 +37,7 @@ def attack(
     settings = {"system": system.name, "defense": system.defense_name, **audit.thresholds}
     settings |= {"budgets": list(map(folder_name, threats)), "seed": examples.seed}
     settings |= {"ensemble": {name: getattr(suite, name) for name in COUNTS}}
-    settings |= {"condition": setting.condition} if setting.condition else {}
+    settings |= {"threats": fingerprint(run.threats)} if threats[0].name else {}
     folders = {threat.eps: out / "adversarial" / folder_name(threat) for threat in threats}
 
     def file_of(outcome: Outcome) -> Path:
@@ -92,6 +93,8 @@ def _results(
     made += [checks.randomness_check(traits.random), *checks.suite_checks(last)]
     if type(threats[0]) is ThreatModel:  # another may well have a limit that no budget lifts
         made.append(checks.growth_check(run, suite, examples, last))
+    else:
+        made.append(checks.budget_check(threats[-1], last))
     clean = [each.before_attack().under(condition=setting_of(system).condition) for each in last]
     if system.stages:  # there is no one score, and so no EER
         metrics = {**metrics, "false_positive_pct": "Clean examples that are flagged (%)"}

@@ -134,6 +134,8 @@ class AdversarialBrain(DistributedBrain):
             warnings.warn(
                 f"training is clean: the hparams have '{near[0]}', but no 'adversary'", stacklevel=2
             )
+        if self._setting("training_loss") and self._setting("adversary") is None:
+            warnings.warn("training is clean: training_loss needs an adversary", stacklevel=2)
         super().fit(self._watch(epoch_counter), *args, **kwargs)
         if (
             self._setting("adversary")

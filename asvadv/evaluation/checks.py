@@ -12,6 +12,7 @@ from asvadv.evaluation.examples import ExampleSet
 from asvadv.evaluation.outcomes import Outcome
 from asvadv.evaluation.rows import Row
 from asvadv.evaluation.suite import BLACK_BOX, ONE_STEP, Suite
+from asvadv.threats import ThreatModel
 
 _OVERSTATED = "so the robustness may be overstated"
 _FAULTS = {
@@ -94,6 +95,16 @@ def growth_check(run: Run, suite: Suite, examples: ExampleSet, last: Sequence[Ou
     )
     detail = f"{left} of {tried} tried are left" if tried else "none survived the audit"
     return Check(_LARGE_BUDGET, not left, detail, warning)
+
+
+def budget_check(threat: ThreatModel, last: Sequence[Outcome]) -> Check:
+    """A threat model that overrides ``perturb`` keeps to the budget by itself."""
+    sizes = [(each.l2 if threat.norm == "l2" else each.linf) or 0.0 for each in last]
+    if threat.snr_db is not None:
+        sizes = [10 ** (-each.snr_db / 20) for each in last if each.snr_db is not None]
+    detail = f"the largest change is {(share := max(sizes, default=0) / threat.eps):.3g} budgets"
+    warning = f"Under the threat model '{threat.name}' {detail}: does it keep to its eps?"
+    return Check("changes fit the budget", 0 < share <= 1.001, detail, warning)
 
 
 def chance_check(outcomes: Sequence[Outcome], classes: int, binary: bool) -> Check:

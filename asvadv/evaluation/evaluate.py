@@ -1,13 +1,14 @@
 """The one evaluation: attacks within threat models, judged on systems, as outcomes."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from asvadv.attacks import APGD, Attack, GradientAttack
+from asvadv.attacks import APGD, Attack
 from asvadv.attacks.freeze import frozen
 from asvadv.corpora.sampling import seed_for
 from asvadv.errors import AsvadvError
@@ -17,7 +18,7 @@ from asvadv.evaluation.outcomes import Outcome, Setting, worst_case
 from asvadv.evaluation.suite import Suite, Traits
 from asvadv.evaluation.system import System
 from asvadv.threats import Batch, ThreatModel
-from asvadv.threats.base import Model, labels_for
+from asvadv.threats.base import Model, labels_for, runs_the_loop
 from asvadv.threats.batch import Inputs
 from asvadv.threats.frames import delivered
 from asvadv.user_code import blamed_on
@@ -60,14 +61,15 @@ class Run:
 
     def fit(self, dev: Callable[[], ExampleSet]) -> "Run":
         """Fit those threat models that learn from development data."""
+        if self.attack is None or type(self.threats[0]).fit is ThreatModel.fit:
+            return self
+        attack = APGD(0, self.attack.steps) if isinstance(self.attack, Suite) else self.attack
+        examples, source, self.threats = dev(), self.source, list(map(deepcopy, self.threats))
+        seen = [source.for_attack(examples.single(source, each)) for each in examples.examples]
         for threat in self.threats:
-            if (given := self.attack) and type(threat).fit is not ThreatModel.fit:
-                attack = APGD(0, given.steps) if isinstance(given, Suite) else given
-                examples, source = dev(), self.source
-                seen = [source.for_attack(examples.single(source, e)) for e in examples.examples]
-                torch.manual_seed(examples.seed)
-                with frozen(source), blamed_on(f"the threat model '{threat.name}' fails"):
-                    threat.fit(seen[0][0], attack, [batch for _, batch in seen])
+            torch.manual_seed(examples.seed)
+            with frozen(source), blamed_on(f"the threat model '{threat.name}' fails"):
+                threat.fit(seen[0][0], threat.budgeted(attack, seen[0][1]), [b for _, b in seen])
         return self
 
 
@@ -136,7 +138,7 @@ def _attacks(
     for threat in run.threats:
         if batch.seed is not None:
             torch.manual_seed(seed_for(batch.seed, batch.examples[0].utterance))
-        is_plain = isinstance(attack, GradientAttack) and type(threat) is ThreatModel
+        is_plain = runs_the_loop(attack) and type(threat) is ThreatModel
         found: dict[int, tuple[Inputs, Tensor | None]] = {}
         with blamed_on(f"the attack fails on '{batch.examples[0].key}'"):
             if is_plain and (is_judge or len(run.names) > 1):
@@ -148,7 +150,7 @@ def _attacks(
                     found[steps] = sent, end.fooled if is_judge else None
             for steps in (steps for steps in run.names if steps not in found):
                 shorter = attack.replace(steps=steps) if len(run.names) > 1 else attack
-                found[steps] = threat.perturb(model, shorter, batch), None
+                found[steps] = threat.send(model, shorter, batch), None
         for steps, made in found.items():
             setting = judging.setting_of(system, threat, run.names[steps])
             yield setting._replace(steps=steps, method=method, details=run.details), *made

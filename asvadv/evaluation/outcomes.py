@@ -51,7 +51,7 @@ class Outcome(NamedTuple):
     correct: bool
     label: int | None = None
     fooled: bool = False
-    flagged: bool = False
+    flagged: bool | None = False
     answer: int | None = None
     score: float | None = None
     clean_flagged: bool = False
@@ -145,6 +145,8 @@ def by_setting(outcomes: Iterable[Outcome]) -> dict[Setting, list[Outcome]]:
 
 def by_class(outcomes: Sequence[Outcome]) -> list[list[float]]:
     """The scores of class 1, which should be accepted, and those of class 0."""
+    if any((each.label or 0) > 1 for each in outcomes):  # more classes have no one score
+        return [[], []]
     return [[o.score for o in outcomes if o.label == n and o.score is not None] for n in (1, 0)]
 
 

@@ -171,7 +171,7 @@ class Suite:
             torch.manual_seed((joined.seeds or [0])[0])
             with warnings.catch_warnings(record=True) as caught:
                 warnings.filterwarnings("always", "the gradient", RuntimeWarning)
-                sent = threat.perturb(seen[0], attack, seen[1])
+                sent = threat.send(seen[0], attack, seen[1])
             for row, each in enumerate(chosen):
                 each.offer({key: values[row, None].clone() for key, values in sent.items()}, name)
                 if any(warning.category is NonFiniteGradientWarning for warning in caught):

@@ -94,7 +94,8 @@ def _closed_keys(tree: Any, new: Any, path: tuple[str, ...]) -> list[str] | None
         target = pydoc.locate(tag.partition(":")[2])
         return argument_names(target) if callable(target) else None
     adds_entry = path and (path[0] in LAYERS or tag_of(new) or isinstance(new, Mapping))
-    return None if adds_entry else list(tree)
+    names_attack = path[-1:] in (("attacks",), ("extra",)) and isinstance(new, str)
+    return None if adds_entry or names_attack else list(tree)
 
 
 def argument_names(target: Any) -> list[str] | None:

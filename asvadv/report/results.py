@@ -24,7 +24,7 @@ _REQUIRED: dict[str, dict[str, Any]] = {
 
 def row_key(row: dict[str, Any]) -> tuple[Any, ...]:
     """What tells one result from another."""
-    return row["system"], *(row.get(key) for key in COLUMN_KEYS)
+    return row["system"], row.get("reference"), *(row.get(key) for key in COLUMN_KEYS)
 
 
 def _is_finite(value: Any) -> bool:

@@ -88,7 +88,8 @@ def _lines(
     label: str, view: Mapping[str, Any], rows: Sequence[Row], columns: Sequence[tuple[Any, ...]]
 ) -> Iterator[Line]:
     """A line for each system, and for each of the view's ``defenses`` and ``conditions``."""
-    by_key = {(row["system"], *_column_key(row)): row for row in rows}
+    shown = (r for r in rows if view.get("reference", r.get("reference")) == r.get("reference"))
+    by_key = {(row["system"], *_column_key(row)): row for row in shown}
     variants = view.get("defenses", [None]), view.get("conditions", [None])
     for system, defense, condition in product(view["systems"], *variants):
         name = system if defense in (None, NO_DEFENSE) else f"{system} + {defense}"

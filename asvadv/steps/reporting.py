@@ -89,6 +89,8 @@ def _unmet(job: Job, section: Section, kept: Collection[Any], shown: list[Row]) 
         cause = "its steps kept no outcomes; if an earlier release ran them, remove their folders"
     elif section.get("worst_case") and all(each.setting.attack == CLEAN for each in kept):
         cause = "its steps ran no attack, so it has no worst case"
+    elif section.get("metrics") and (section.get("compare_with") or not shown):
+        cause = "its metrics have no value for these steps, or compare_with takes their place"
     else:
         if section.get("compare_with") and not shown:
             job.say(f"{section['compare_with']} is not selected, or has no system to compare with")
@@ -119,10 +121,13 @@ def _view(section: Section, found: Sequence[Row], systems: Sequence[str]) -> dic
     # Each defence gets a line of its own, so that the attacks on it stand side by side.
     defenses = list(dict.fromkeys(row["defense"] for row in found))
     keys = [key for key in COLUMN_KEYS if key != "defense" or defenses == [NO_DEFENSE]]
-    lines = {} if "defense" in keys else {"defenses": defenses}
+    lines: dict[str, Any] = {} if "defense" in keys else {"defenses": defenses}
     if section.get("line_per_condition"):
         keys.remove("condition")
         lines["conditions"] = list(dict.fromkeys(row.get("condition") for row in found))
+    if reference := section.get("compare_with"):
+        note = f"{section.get('note', '')} Each cell is {reference}'s accuracy minus this system's."
+        lines |= {"reference": reference, "note": note.strip()}
     columns = {
         tuple(map(row.get, keys)): {key: row[key] for key in keys if key in row}
         for row in found

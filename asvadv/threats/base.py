@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from asvadv import plugins
 from asvadv.attacks import Attack, GradientAttack
@@ -79,8 +80,16 @@ class ThreatModel:
         batch = batch.with_inputs({f"clean {name}": batch.inputs[name] for name in self.modalities})
         return sent({**batch.inputs, **self._attacked(through, attack, batch)})
 
-    def budgeted(self, attack: GradientAttack, batch: Batch) -> GradientAttack:
+    def send(self, model: Model, attack: Attack, batch: Batch) -> Inputs:
+        """What the evaluation calls: ``perturb`` with the budget set, and its result checked."""
+        with torch.enable_grad():
+            sent = self.perturb(model, self.budgeted(attack, batch), batch)
+        return _checked(sent, batch, self.modalities, f"the threat model '{self.name}'")
+
+    def budgeted(self, attack: Any, batch: Batch) -> Any:
         """The attack with this budget, on these modalities."""
+        if not runs_the_loop(attack):  # its budget is set for each example
+            return attack
         eps = {name: self._radius(batch.inputs[name]) for name in self.modalities}
         bounds = attack.bounds if self.bounds is None else self.bounds
         if isinstance(bounds, Mapping):
@@ -90,14 +99,12 @@ class ThreatModel:
     def _radius(self, clean: Tensor) -> Any:
         return self.eps if self.snr_db is None else self.eps * clean.flatten(1).norm(dim=1).cpu()
 
-    def _attacked(self, model: Model, attack: Attack, batch: Batch) -> Inputs:
-        if not isinstance(attack, GradientAttack):
+    def _attacked(self, model: Model, attack: Any, batch: Batch) -> Inputs:
+        if not runs_the_loop(attack):
             sizes = torch.as_tensor(self.eps, dtype=torch.float64).expand(len(batch.examples))
-            parts = [
-                each.with_inputs(self.replace(eps=eps)._attacked_alone(model, attack, each))
-                for each, eps in zip(batch.split(), sizes.tolist(), strict=True)
-            ]
-            return {name: Batch.join(parts).inputs[name] for name in self.modalities}
+            pairs = zip(batch.split(), sizes.tolist(), strict=True)
+            parts = [self.replace(eps=eps)._attacked_alone(model, attack, b) for b, eps in pairs]
+            return {k: pad_sequence([p[k][0] for p in parts], True) for k in self.modalities}
         attack = self.budgeted(attack, batch)
         call = model, batch.inputs, labels_for(attack, batch), batch.lengths
         # Only ``run`` takes seeds, and it costs two more passes.
@@ -112,32 +119,36 @@ class ThreatModel:
         own = dict.fromkeys(clean, getattr(attack, "bounds", None))
         bounds = {name: (own if self.bounds is None else self.bounds).get(name) for name in clean}
 
-        def named(values: Any) -> Inputs:
-            return values if isinstance(values, Mapping) else {first: values}
-
         def plain(values: Mapping[str, Any]) -> Any:
             return values if len(values) > 1 else values[first]
 
         def call(values: Any, lengths: Tensor | None = None) -> Tensor:
-            rows = len(named(values)[first])  # a search may ask about many points at once
+            asked = values if isinstance(values, Mapping) else {first: values}
+            rows = len(asked[first])  # a search may ask about many points at once
             others = {k: v.expand(rows, *v.shape[1:]) for k, v in batch.inputs.items()}
-            return model({**others, **named(values)})
+            return model({**others, **asked})
 
         attack = attack.replace(eps=eps, norm=norm, bounds=plain(bounds))
         if batch.seeds:
             torch.manual_seed(batch.seeds[0])
-        with torch.enable_grad():
-            given = plain({name: values.clone() for name, values in clean.items()})
-            found = named(attack(call, given, labels_for(attack, batch)))
-        for name, values in clean.items():
-            made = found.get(name)
-            if not isinstance(made, Tensor) or made.shape != values.shape or made.isnan().any():
-                raise AsvadvError(
-                    f"the attack {type(attack).__name__} must return the {name} as a tensor of "
-                    f"shape {tuple(values.shape)}, with no NaN"
-                )
-        balls = {name: Budget(clean[name], eps, norm, bounds[name], None) for name in clean}
-        return {k: ball.project(found[k].detach().to(clean[k])) for k, ball in balls.items()}
+        given = plain({name: values.clone() for name, values in clean.items()})
+        made = attack(call, given, labels_for(attack, batch))
+        found = _checked(made, batch, self.modalities, f"the attack {type(attack).__name__}")
+        return {k: Budget(clean[k], eps, norm, bounds[k], None).project(found[k]) for k in clean}
+
+
+def runs_the_loop(attack: Any) -> bool:
+    """Whether an attack is our gradient loop, which takes whole batches and keeps to a budget."""
+    return type(attack).__call__ is GradientAttack.__call__
+
+
+def _checked(made: Any, batch: Batch, modalities: Sequence[str], who: str) -> Inputs:
+    found = made if isinstance(made, Mapping) else {modalities[0]: made}
+    for name in modalities:
+        given, shape = found.get(name), tuple(batch.inputs[name].shape)
+        if not isinstance(given, Tensor) or given.shape != shape or given.isnan().any():
+            raise AsvadvError(f"{who} must return the {name} as a tensor of {shape}, with no NaN")
+    return {name: found[name].detach().to(batch.inputs[name]) for name in modalities}
 
 
 def build_threat(given: Any) -> ThreatModel:

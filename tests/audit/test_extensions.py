@@ -12,6 +12,7 @@ from asvadv import AsvadvError, plugins
 from asvadv.attacks import PGD, Margin
 from asvadv.cli.main import main
 from asvadv.data import DataDir, Trial
+from asvadv.threats import ThreatModel
 
 LSB = 1 / 32768
 LEVELS = [-0.01, 0.01, -0.03, 0.03, -0.05, 0.05]
@@ -210,6 +211,58 @@ def test_one_new_file_is_a_training_loss(add_file):
     assert plugins.build("brains/losses", "added")[1].__name__ == "loss"
 
 
+class Noise(torch.nn.Module):
+    def __init__(self, level):
+        super().__init__()
+        self.level = level
+
+    def forward(self, wavs):
+        return wavs + self.level * torch.randn_like(wavs)
+
+
+class Scaled(ThreatModel):
+    name = "scaled"
+
+    def __init__(self, share):
+        self.share = share
+
+    def perturb(self, model, attack, batch):
+        clean = batch.inputs["audio"]
+        return clean + self.share * (attack(model, batch.inputs, batch.labels)["audio"] - clean)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        [{"threat": Scaled(share)} for share in (0.1, 1, 1)],
+        [{"channels": [Noise(level)]} for level in (0.05, 0.005, 0.005)],
+        [{"attacks": [PGD(0, 2, objective=Margin(margin))]} for margin in (1, 2, 2)],
+    ],
+)
+def test_other_settings_of_an_object_start_the_audit_anew(data, audited, tmp_path, changes):
+    for change in changes:
+        audited(mean, data, "cm", tmp_path / "out", eps=0.02, threshold=0, quick=True, **change)
+    assert len(list(tmp_path.glob("out/superseded/*"))) == 1
+
+
+@pytest.mark.parametrize(("share", "left"), [(0, 100), (1, 67), (2, 33)])
+def test_perturb_gets_an_attack_with_the_budget_and_is_checked(data, audited, share, left):
+    found = audited(mean, data, "cm", eps=0.02, threshold=0, quick=True, threat=Scaled(share))
+    assert round(found.value()) == left and found.warns("keep to its eps") == (share != 1)
+
+
+def test_a_subclasss_own_call_is_used_also_behind_a_detector(data, audited):
+    calls = []
+
+    class Mine(PGD):
+        def __call__(self, model, wavs, labels, lengths=None):
+            calls.append(wavs.shape)
+            return 2 * super().__call__(model, wavs, labels) - wavs
+
+    found = audited(mean, data, eps=0.02, detector="mean", fpr=0.2, quick=True, attacks=[Mine(0)])
+    assert set(calls) == {(1, 100)} and found.row()["max_linf"] <= 0.02
+
+
 def test_another_attack_or_channel_starts_the_audit_anew(data, audited, tmp_path):
     options = {"task": "cm", "eps": 0.02, "quick": True, "out": tmp_path / "out"}
     changes = (
@@ -232,6 +285,7 @@ def test_another_attack_or_channel_starts_the_audit_anew(data, audited, tmp_path
         ({"attacks": ["mine.py:attenuate"]}, "has a method replace"),
         ({"threat": "mine.py:offset"}, "must be a ThreatModel"),
         ({"task": "mine.py:offset"}, "must give a Task"),
+        ({"threat": Scaled(torch.nan)}, "with no NaN"),
         ({"task": "sv"}, "did you mean 'asv'"),
         ({"metrics": ["eer"]}, "there is no metric 'eer'"),
         ({"metrics": [lambda outcomes: 1 / 0]}, r"ZeroDivisionError.*test_extensions.py:\d+"),

@@ -77,6 +77,16 @@ def test_a_users_attack_channel_threat_model_loss_and_metric_in_the_yaml(mini, r
     assert worst > accuracy(mini[2], "hat10", "worst_case")
 
 
+def test_two_comparisons_keep_their_own_numbers(mini, rerun, capsys):
+    sections = ", ".join(f"{{step: audit, title: {s}, compare_with: {s}}}" for s in SYSTEMS[::4])
+    rerun("LibriSpeech", mini[0], " ".join(SYSTEMS), "", f"--report.sections [{sections}]")
+    shown = re.findall(r"\| pgd10_at +\| +(\S+)", capsys.readouterr().out)
+    gains = [
+        accuracy(mini[2], s, "audit") - accuracy(mini[2], "pgd10_at", "audit") for s in SYSTEMS[::4]
+    ]
+    assert list(map(float, shown)) == pytest.approx(gains)
+
+
 def test_every_experiment_of_the_paper_has_its_rows(mini):
     results = mini[2]
     for system in SYSTEMS:

@@ -7,8 +7,8 @@ from asvadv.evaluation.outcomes import CLEAN, Outcome
 
 
 def false_positive_pct(outcomes: Sequence[Outcome]) -> Estimate | None:
-    return share(each.flagged for each in outcomes if each.setting.attack == CLEAN)
+    return share(o.flagged for o in outcomes if o.flagged is not None and o.setting.attack == CLEAN)
 
 
 def detection_rate_pct(outcomes: Sequence[Outcome]) -> Estimate | None:
-    return share(each.flagged for each in outcomes if each.setting.attack != CLEAN)
+    return share(o.flagged for o in outcomes if o.flagged is not None and o.setting.attack != CLEAN)

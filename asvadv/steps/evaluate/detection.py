@@ -177,7 +177,7 @@ def _transformed(outcome: Outcome, threshold: float, clean: Outcome | None = Non
     kept = {name: getattr(outcome, name) for name in ("linf", "l2", "snr_db", "distance")}
     first = clean or found
     kept |= {"clean_correct": first.correct, "clean_answer": first.answer}
-    return found._replace(clean_score=first.score, **kept)
+    return found._replace(clean_score=first.score, flagged=None, **kept)  # each FPR has its own
 
 
 def _missed_rates(title: str, found: Sequence[Row]) -> list[str]:
