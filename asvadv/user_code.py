@@ -98,7 +98,7 @@ def fingerprint(given: object, depth: int = 4) -> Any:
     if given is None or isinstance(given, str | int | float):
         return repr(given)
     if isinstance(given, Tensor):
-        return zlib.crc32(given.detach().cpu().flatten().contiguous().view(torch.uint8).numpy())
+        given = given.detach().cpu().flatten().contiguous().view(torch.uint8).numpy()
     if isinstance(given, np.ndarray | bytes):
         return zlib.crc32(given if isinstance(given, bytes) else given.tobytes())
     if isinstance(given, Mapping | list | tuple):

@@ -87,9 +87,7 @@ class Journal:
 
     def _read(self) -> Iterator[dict[str, Any]]:
         for line in self._path.read_bytes().splitlines() if self._path.exists() else []:
-            with suppress(
-                ValueError, TypeError, KeyError
-            ):  # a line that was cut short is done again
+            with suppress(ValueError, TypeError, KeyError):  # a line cut short is done again
                 yield from [each for each in json.loads(line) if self._outcome(each)]
 
 

@@ -37,19 +37,15 @@ class Transform(nn.Module):
         self.name = name
         if isinstance(made, nn.Module):
             made.to(wavs.device)
-        with frozen(made), blamed_on(f"the transform '{self.name}' fails"):
-            self._check(made, wavs)
+        with frozen(made), torch.no_grad(), blamed_on(f"the transform '{name}' fails"):
+            tried = made(wavs.clone())
+            if not isinstance(tried, Tensor) or tried.shape != wavs.shape:
+                raise AsvadvError(f"the transform '{name}' must keep the shape (batch, samples)")
             self.bypassed = not has_gradient(made, wavs)
         self.transform = defenses.StraightThrough(made) if self.bypassed else made
 
     def forward(self, wavs: Tensor) -> Tensor:
         return self.transform(wavs)
-
-    @torch.no_grad()
-    def _check(self, transform: Any, wavs: Tensor) -> None:
-        made = transform(wavs.clone())
-        if not isinstance(made, Tensor) or made.shape != wavs.shape:
-            raise AsvadvError(f"the transform '{self.name}' must keep the shape (batch, samples)")
 
 
 class Channel(nn.Sequential):

@@ -9,9 +9,9 @@ from typing import Any
 
 from asvadv.data.audio import LSB
 from asvadv.evaluation.outcomes import CLEAN, NO_DEFENSE
-from asvadv.evaluation.rows import Row
 from asvadv.report.results import COLUMN_KEYS, Results
 
+Row = dict[str, Any]
 Runs = Mapping[Path, Results]
 
 

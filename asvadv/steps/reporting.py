@@ -117,7 +117,6 @@ def _folders(job: Job, section: Section, systems: Sequence[str], results: Result
 
 
 def _view(section: Section, found: Sequence[Row], systems: Sequence[str]) -> dict[str, Any]:
-    shown = section.get("attacks")
     # Each defence gets a line of its own, so that the attacks on it stand side by side.
     defenses = list(dict.fromkeys(row["defense"] for row in found))
     keys = [key for key in COLUMN_KEYS if key != "defense" or defenses == [NO_DEFENSE]]
@@ -128,11 +127,8 @@ def _view(section: Section, found: Sequence[Row], systems: Sequence[str]) -> dic
     if reference := section.get("compare_with"):
         note = f"{section.get('note', '')} Each cell is {reference}'s accuracy minus this system's."
         lines |= {"reference": reference, "note": note.strip()}
-    columns = {
-        tuple(map(row.get, keys)): {key: row[key] for key in keys if key in row}
-        for row in found
-        if shown is None or row["attack"] in shown
-    }
+    shown = (row for row in found if row["attack"] in (section.get("attacks") or [row["attack"]]))
+    columns = {tuple(map(r.get, keys)): {k: r[k] for k in keys if k in r} for r in shown}
     return {
         **{key: section[key] for key in _DISPLAY_KEYS if key in section},
         "systems": [system for system in systems if any(row["system"] == system for row in found)],

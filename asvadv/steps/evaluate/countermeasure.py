@@ -79,17 +79,16 @@ def listening_examples(
 
 
 class _Spoofs(Scenario):
+    fits_on_training_set = True
+
     def __init__(self, *settings: Any, on_waveform: bool = True) -> None:
         super().__init__(*settings)
         self.on_waveform, self.trained = on_waveform, self.job.input(f"train/{self.job.system}")
 
-    def examples(self, name: str) -> ExampleSet:
-        found = SpoofDetection().examples(prepared(self.job, name), seed=self.seed)
-        features = None if self.on_waveform else open_store(self.job.input("features"), name)
+    def examples(self, part: str) -> ExampleSet:
+        found = SpoofDetection().examples(prepared(self.job, part), seed=self.seed)
+        features = None if self.on_waveform else open_store(self.job.input("features"), part)
         return replace(found, features=features, device=self.device)
-
-    def development_data(self) -> ExampleSet:
-        return self.examples("train")
 
     def systems(self, defenses: Defenses) -> list[System]:
         """The bare countermeasure, and then one behind each filter of its input."""

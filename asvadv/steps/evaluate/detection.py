@@ -181,11 +181,8 @@ def _transformed(outcome: Outcome, threshold: float, clean: Outcome | None = Non
 
 
 def _missed_rates(title: str, found: Sequence[Row]) -> list[str]:
-    missed = [
-        f"{row['value']:.1f} % for {100 * row['fpr']:g} %"
-        for row in found
-        if row["metric"] == "false_positive_pct" and row["ci95"][0] > 2 * 100 * row["fpr"]
-    ]
+    reached = ((r, 100 * r["fpr"]) for r in found if r["metric"] == "false_positive_pct")
+    missed = [f"{r['value']:.1f} % for {aim:g} %" for r, aim in reached if r["ci95"][0] > 2 * aim]
     note = f"{title} flags far more genuine test trials than it was set for: {', '.join(missed)}."
     return [note] if missed else []
 

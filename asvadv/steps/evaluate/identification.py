@@ -127,16 +127,15 @@ def listening_examples(
 
 
 class Speakers(Scenario):
+    fits_on_training_set = True
+
     def system(self, name: str) -> System:
         model = load_classifier(self.job.input(f"train/{name}")).model
         return System(model, name, channel=self.channel).to(self.device)
 
-    def examples(self, name: str) -> ExampleSet:
-        data, speakers = prepared(self.job, name), prepared(self.job, "train").speakers
+    def examples(self, part: str) -> ExampleSet:
+        data, speakers = prepared(self.job, part), prepared(self.job, "train").speakers
         return replace(Identification().examples(data, speakers, self.seed), device=self.device)
-
-    def development_data(self) -> ExampleSet:
-        return self.examples("train")
 
     def runs(
         self, systems: list[System], attacks: Attacks, steps: Sequence[int], budgets: Any = ()

@@ -33,15 +33,20 @@ Ensemble = Mapping[str, Any] | None
 class Scenario:
     """A job's channel and threat model, and the runs that are made within them."""
 
+    fits_on_training_set = False
+
     def __init__(self, job: Job, seed: int, channel: Any = None, threat: Any = None) -> None:
         self.job, self.seed, self.device = job, seed, choose_device(job)
         probe = 0.1 * torch.randn(1, 16000, generator=torch.Generator().manual_seed(0))
         self.channel = Channel(channel, probe.to(self.device)) if channel else None
         self.threat, self.results = build_threat(threat), Results()
 
-    def development_data(self) -> ExampleSet:
-        """For a threat model that is fitted."""
+    def examples(self, part: str) -> ExampleSet:
         raise NotImplementedError
+
+    def development_data(self) -> ExampleSet:
+        """For a threat model that is fitted. Only verification has a set apart for that."""
+        return self.examples("train" if self.fits_on_training_set else "dev")
 
     def run(
         self, systems: Sequence[System], attack: Any, budgets: Iterable[Any], **settings: Any

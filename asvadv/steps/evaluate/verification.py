@@ -91,9 +91,6 @@ class Trials(Scenario):
         more: dict[str, Any] = {"device": self.device, "seed": self.seed, "embeddings": stored}
         return ExampleSet(data, as_examples(data.trials), CLASSES, **more)
 
-    def development_data(self) -> ExampleSet:
-        return self.examples("dev")
-
     def lsb_run(self, system: System, attack: Any, eps_lsb: Sequence[int]) -> Run:
         """Unless another threat model is given, the change is whole steps of 16-bit audio."""
         if not eps_lsb or not all(isinstance(eps, int) and eps >= 1 for eps in eps_lsb):

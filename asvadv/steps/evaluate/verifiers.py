@@ -65,9 +65,6 @@ class Impostors(Scenario):
         more: dict[str, Any] = {"crops": clips.crops, "embeddings": stored, "one_stream": True}
         return ExampleSet(clips.data, examples, CLASSES, "", self.device, self.seed, **more)
 
-    def development_data(self) -> ExampleSet:
-        return self.examples("dev")
-
     def runs(
         self, source: System, targets: list[System], attack: Any, budgets: Any, modalities: Any
     ) -> list[Run]:

@@ -1,19 +1,23 @@
 """From ASVspoof 2019's release, or other labelled audio, to data dirs."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from asvadv.corpora import SYNTHETIC_MARK, asvspoof2019
-from asvadv.corpora.asvspoof2019 import PARTS, Partition, Release, count_classes
+from asvadv.corpora.asvspoof2019 import PARTS, Partition, Release, count_classes, hold_out_speakers
 from asvadv.corpora.reading import Reading
 from asvadv.data import DataDir, Utterance
 from asvadv.data.tables import write_table
 from asvadv.errors import AsvadvError, some_of
 from asvadv.evaluation.scoring import asv_rates, read_asv_scores, write_asv_rates
 from asvadv.experiment.job import Job
-from asvadv.files import write_text
-from asvadv.steps.preparing import describe_data, open_labelled, say_warnings, with_durations
+from asvadv.steps.preparing import (
+    describe_data,
+    note_missing,
+    open_labelled,
+    say_warnings,
+    with_durations,
+)
 
 __all__ = ["ask_for_corpus", "prepare", "synthesize"]
 
@@ -79,27 +83,18 @@ def prepare(
     if release:
         if job.data_root():
             job.watch(release.folder)
-        found = _read_release(
-            job, release, None if is_own_test or dev_share else test_set, allow_missing
-        )
-    reading = Reading(
-        audio_root=audio_root,
-        allow_pipes=allow_pipes,
-        bonafide_label=bonafide_label,
-        key_options=("--bonafide-label",),
-    )
+        tested = None if is_own_test or dev_share else test_set
+        found = _read_release(job, release, tested, allow_missing)
+    reading = Reading(audio_root=audio_root, allow_pipes=allow_pipes, bonafide_label=bonafide_label)
+    reading = replace(reading, key_options=("--bonafide-label",))
     if not release and (train_protocol or test_root):
         training = replace(reading, protocol=train_protocol, prefix="--train-")
         found.add(job, "train", root, training, allow_missing)
     if subset and not protocol:
         raise AsvadvError("--subset chooses rows of --protocol; give one")
     if protocol or test_root or "train" not in found.sets:
-        testing = replace(
-            reading,
-            protocol=protocol,
-            subset=subset,
-            key_options=("--subset", *reading.key_options),
-        )
+        options = "--subset", *reading.key_options
+        testing = replace(reading, protocol=protocol, subset=subset, key_options=options)
         found.add(job, "test", Path(test_root) if test_root else root, testing, allow_missing)
     found.complete(dev_share)
     sets, attacks, warnings = found.sets, found.attacks, found.warnings
@@ -155,12 +150,10 @@ class _Sets:
             attacks["train"] = attacks["test"] = attacks[only]
             sets["train"] = sets[only]
             if only == "test" or not dev_share:
-                sets["train"], sets["test"] = asvspoof2019.hold_out_speakers(
-                    sets[only], _TEST_SHARE
-                )
+                sets["train"], sets["test"] = hold_out_speakers(sets[only], _TEST_SHARE)
                 self.test_origin = f"speakers held out of {self.test_origin}"
         if dev_share:
-            sets["train"], sets["test"] = asvspoof2019.hold_out_speakers(sets["train"], dev_share)
+            sets["train"], sets["test"] = hold_out_speakers(sets["train"], dev_share)
             attacks["test"], self.test_origin = attacks["train"], "speakers held out of train"
         trained = {(u.audio, u.start, u.channel) for u in sets["train"]}
         if shared := [u.id for u in sets["test"] if (u.audio, u.start, u.channel) in trained]:
@@ -187,35 +180,25 @@ def _read_release(job: Job, release: Release, test_set: str | None, allow_missin
 
 
 def _report_missing(
-    job: Job,
-    release: Release,
-    partitions: Mapping[str, Partition],
-    needed: list[str],
-    allow_missing: bool,
+    job: Job, release: Release, partitions: dict[str, Partition], needed: list[str], allowed: bool
 ) -> list[str]:
     """Say what each protocol lists and what of it is missing. Returns the report's warnings."""
-    warnings, failures = [], []
+    warnings = []
     for part, found in partitions.items():
         counts = count_classes([*found.utterances, *found.missing])
         job.say("the {} protocol lists {}/{} bona fide/spoof".format(part, *counts))
         notes = list(found.warnings)
         if found.missing:
             ids = [utterance.id for utterance in found.missing]
-            listing = job.folder / f"missing.{part}.txt"
-            write_text(listing, "\n".join(ids) + "\n")
-            notes.append(
-                f"{len(ids)} of the {sum(counts)} {part} utterances have no audio under "
-                f"{release.audio(part).name}: {some_of(ids)}; {job.name}/{listing.name} has all."
-            )
-            if part in needed and not (allow_missing and found.utterances):
-                hint = ' To go on without them, add --hparams "--allow_missing true".'
-                failures.append(notes[-1] + (hint if found.utterances else ""))
+            note = f"{len(ids)} of the {sum(counts)} {part} utterances have no audio under "
+            note, goes_on = note + release.audio(part).name, allowed or part not in needed
+            if part in needed and not found.utterances:
+                raise AsvadvError(f"{release.folder}: {note}")
+            notes.append(note_missing(job, ids, note, goes_on, f"missing.{part}.txt"))
         if part in needed:
             warnings += notes
         else:
             say_warnings(job, notes)
-    if failures:
-        raise AsvadvError(f"{release.folder}: {failures[0]}")
     return warnings
 
 

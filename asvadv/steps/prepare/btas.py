@@ -130,11 +130,7 @@ def _split_by_speaker(
 
 
 def _with_audio(
-    job: Job,
-    root: Path,
-    listed: Mapping[str, list[Entry]],
-    allow_missing: bool,
-    warnings: list[str],
+    job: Job, root: Path, listed: dict[str, list[Entry]], allow_missing: bool, warnings: list[str]
 ) -> dict[str, list[Entry]]:
     present, missing = {}, []
     for part, entries in listed.items():

@@ -17,7 +17,7 @@ from asvadv.steps.preparing import prepared
 
 __all__ = ["extract"]
 
-_LEAST_SHARD_UTTERANCES = 32
+_MIN_SHARD = 32  # utterances
 _PROBE_SAMPLES = (16000, 160000)
 
 
@@ -46,10 +46,7 @@ def write_stores(
     settings: Mapping[str, Any],
 ) -> dict[str, FeatureStore]:
     """A store in the job's folder for each set, of ``compute(set, utterance)``; a shard a part."""
-    shards = {
-        name: in_parts([utterance.id for utterance in data], _LEAST_SHARD_UTTERANCES)
-        for name, data in sets.items()
-    }
+    shards = {name: in_parts([u.id for u in data], _MIN_SHARD) for name, data in sets.items()}
 
     @torch.no_grad()
     def write(task: tuple[str, int]) -> None:

@@ -83,9 +83,8 @@ def prepare(
     reading = Reading(speaker_level=speaker_depth, audio_root=audio_root, allow_pipes=allow_pipes)
     opened = open_watched(job, root, "sid", reading, warnings)
     found = own_voices(opened.data, warnings)
-    listed = _listed_trials(
-        job, root, trial_list, replace(opened, data=found), allow_missing, warnings
-    )
+    opened = replace(opened, data=found)
+    listed = _listed_trials(job, root, trial_list, opened, allow_missing, warnings)
     extra = []
     if extra_train_root:
         extra = other_speakers(job, Path(extra_train_root), set(found.speakers), warnings)
@@ -139,12 +138,7 @@ class _Listed(NamedTuple):
 
 
 def _listed_trials(
-    job: Job,
-    root: Path,
-    chosen: str | None,
-    corpus: Corpus,
-    allow_missing: bool,
-    warnings: list[str],
+    job: Job, root: Path, chosen: str | None, corpus: Corpus, allowed: bool, warnings: list[str]
 ) -> _Listed:
     data, folder = corpus.data, root if root.is_dir() else root.parent
     # A list that merely lies beside a manifest is likely another manifest's.
@@ -179,7 +173,7 @@ def _listed_trials(
     if missing:
         note = f"{len(missing)} utterance(s) of {path.name} have no audio, which leaves {len(kept)}"
         note += f" of {len(trials)} trials"
-        warnings.append(note_missing(job, missing, note, allow_missing, "missing.txt"))
+        warnings.append(note_missing(job, missing, note, allowed, "missing.txt"))
     if len({trial.is_target for trial in kept}) < 2:
         warnings.append(f"{path.name} leaves no target or no nontarget trial: new ones are drawn.")
         return _Listed([], speakers)
@@ -218,11 +212,8 @@ def _beginning(utterance: Utterance, seconds: float | None) -> Utterance:
 def _describe(data: DataDir) -> str:
     if not data.trials:
         return f"{len(data.speakers)} speakers, {len(data)} utterances"
-    folders = [
-        {os.path.dirname(data[key].audio) for key in trial[:2]}
-        for trial in data.trials
-        if trial.is_target
-    ]
+    targets = (trial[:2] for trial in data.trials if trial.is_target)
+    folders = [{os.path.dirname(data[key].audio) for key in pair} for pair in targets]
     return (
         f"{len(data.speakers)} speakers, {len(data.trials)} trials ({len(folders)} target, "
         f"{sum(len(pair) == 1 for pair in folders)} of them within one session's folder)"

@@ -59,9 +59,8 @@ def train_recognizer(
         folder = job.input("corpus") / "LibriSpeech"
     found = librispeech.find_utterances(folder)
     texts = librispeech.read_transcripts(found)
-    [checked] = with_durations(
-        job, [spread([u for u in found if u.id in texts], max_utterances)], 0
-    )
+    transcribed = spread([u for u in found if u.id in texts], max_utterances)
+    [checked] = with_durations(job, [transcribed], 0)
     data = DataDir(u for u in checked if (u.duration or 0) <= max_seconds)
     in_step = batch_size * grad_accumulation_factor
     if len(data) < in_step:
@@ -82,9 +81,8 @@ def load_recognizer(folder: Path, device: str = "cpu") -> CTCRecognizer | None:
     """What ``train_recognizer`` left in a folder, if it trained. Its ``hparams.yaml`` is code."""
     if not (folder / _TOKENIZER_FILE).exists():
         return None
-    tokenizer = sentencepiece.SentencePieceProcessor(
-        model_proto=(folder / _TOKENIZER_FILE).read_bytes()
-    )
+    stored = (folder / _TOKENIZER_FILE).read_bytes()
+    tokenizer = sentencepiece.SentencePieceProcessor(model_proto=stored)
     network = job_settings(folder).part("network").build()(n_tokens=tokenizer.vocab_size())
     load_weights(network, find_weights(folder))
     return CTCRecognizer(network, tokenizer).to(device).eval()

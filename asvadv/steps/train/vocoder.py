@@ -52,11 +52,8 @@ def train_vocoder(
     """
     common = optimizer, lr_scheduler, epochs, batch_size, max_grad_norm, seed
     schedule = Schedule(*common, grad_accumulation_factor)
-    held_out = prepared(job, "dev")
-    warnings: list[str] = []
-    data = (
-        _other_corpus(job, other_corpus_root, warnings) if other_corpus else prepared(job, "train")
-    )
+    held_out, warnings, root = prepared(job, "dev"), list[str](), other_corpus_root
+    data = _other_corpus(job, root, warnings) if other_corpus else prepared(job, "train")
     torch.manual_seed(seed)
     network = vocoder()
     with torch.no_grad():

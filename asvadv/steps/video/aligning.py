@@ -22,13 +22,13 @@ from asvadv.evaluation.metrics import share
 from asvadv.evaluation.outcomes import Setting
 from asvadv.evaluation.rows import row
 from asvadv.experiment.job import Job
-from asvadv.files import write_text
 from asvadv.models.recognizers import SpeechBrainRecognizer
 from asvadv.report.results import Results
 from asvadv.steps.prepare.btas import GENUINE, corpus_root, utterance_table
 from asvadv.steps.preparing import prepared
 from asvadv.steps.runtime import choose_device, watch_named_files
 from asvadv.steps.train.recognizer import load_recognizer
+from asvadv.steps.video.cropping import list_left_out
 
 __all__ = ["align", "check_transcripts"]
 
@@ -40,9 +40,7 @@ _SYSTEM = "alignment"
 def align(job: Job, video_map: str | None, shift_seconds: float, min_correlation: float) -> None:
     """Find each genuine utterance in its video. With no map there is no video, and no result."""
     if not 0 < min_correlation < 1 or shift_seconds < 0:
-        raise AsvadvError(
-            "min_correlation must lie between 0 and 1, and shift_seconds be 0 or more"
-        )
+        raise AsvadvError("min_correlation must be between 0 and 1, and shift_seconds 0 or more")
     root = Release.find(corpus_root(job), None).root
     path = Path(video_map).absolute() if video_map else root / maps.DEFAULT_NAME
     job.watch(path)
@@ -105,14 +103,8 @@ def check_transcripts(
 def _keep(job: Job, kept: list[Utterance], problems: list[str], metric: str, listing: str) -> None:
     estimate = share([True] * len(kept) + [False] * len(problems))
     results = Results(rows=[row(Setting(_SYSTEM), metric, estimate)] if estimate else [])
-    if problems:
-        write_text(job.folder / f"{listing}.txt", "\n".join(problems) + "\n")
-        keys = (problem.split()[0] for problem in problems)
-        results.warnings.append(
-            f"{len(problems)} genuine utterance(s) are left without video: {some_of(keys, 2)}; "
-            f"{job.name}/{listing}.txt says why."
-        )
-        job.say(f"Warning: {results.warnings[0]}")
+    cause = f"are left without video: {some_of((each.split()[0] for each in problems), 2)}"
+    results.warnings += list_left_out(job, problems, f"genuine utterance(s) {cause}", listing)
     if not kept:
         raise AsvadvError(f"no utterance is left; the first: {problems[0]}")
     job.say(f"{len(kept)} of {len(kept) + len(problems)} utterances are kept")

@@ -16,6 +16,7 @@ from asvadv.extras import MissingExtraError
 from asvadv.files import write_text
 
 _MOST_HELD_FRAMES = 5
+_NO_VIDEO = "utterance(s) have no usable video, and the systems that take video go without them"
 
 
 class Shot(NamedTuple):
@@ -60,15 +61,14 @@ def store_crops(
     return CropStore(job.folder, spans, region, size)
 
 
-def list_left_out(job: Job, problems: Sequence[str]) -> list[str]:
+def list_left_out(
+    job: Job, problems: Sequence[str], cause: str = _NO_VIDEO, name: str = "left_out"
+) -> list[str]:
     """Write the problems down. Returns the report's warning, if there are any."""
     if not problems:
         return []
-    write_text(job.folder / "left_out.txt", "\n".join(sorted(problems)) + "\n")
-    warning = (
-        f"{len(problems)} utterance(s) have no usable video, and the systems that take video "
-        f"go without them; {job.name}/left_out.txt says why."
-    )
+    write_text(job.folder / f"{name}.txt", "\n".join(sorted(problems)) + "\n")
+    warning = f"{len(problems)} {cause}; {job.name}/{name}.txt says why."
     job.say(f"Warning: {warning}")
     return [warning]
 

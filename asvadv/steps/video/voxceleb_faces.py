@@ -72,11 +72,8 @@ def _shot(
     span = 0, count, {utterance.id: (0, count)}
     if clip := videos.get(speaker, folder, stem):
         return Shot(name, clip, *span)
-    video, track = (
-        videos.get(speaker, folder) or videos.get(folder),
-        tracks.get(speaker, folder, stem),
-    )
-    if video and track:
+    video = videos.get(speaker, folder) or videos.get(folder)
+    if video and (track := tracks.get(speaker, folder, stem)):
         return Shot(name, video, *span, track, track_height)
     # With the speaker's folder right above the file, the folder above that may differ.
     clip = videos.get(folder, stem) if folder == utterance.speaker else None

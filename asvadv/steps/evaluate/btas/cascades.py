@@ -25,12 +25,11 @@ def save_cascades(job: Job, verifiers: Sequence[str]) -> None:
         trained = job.input(f"train/{system}")
         limits = gates.detector, gates.countermeasure, verifier.threshold, gates.detector_by_frr
         modules = verifier.model.cpu(), load_run(trained), squeezers.build()
-        architecture = (
-            job_settings(other.root / "train" / verifier.name).part("encoder"),
-            Section("countermeasure", job_settings(trained).node["model"]),
-            squeezers,
-        )
+        encoder = job_settings(other.root / "train" / verifier.name).part("encoder")
+        countermeasure = Section("countermeasure", job_settings(trained).node["model"])
         folder = job.folder / f"{system}+{verifier.name}"
         cascade = Cascade(*modules, Thresholds(*limits), face_size)
-        cascade.save(folder, "".join(section.text() for section in architecture))
+        cascade.save(
+            folder, "".join(section.text() for section in (encoder, countermeasure, squeezers))
+        )
     job.say(f"try: asvadv verify --system {shlex.quote(str(folder))} ENROL TEST")

@@ -95,21 +95,15 @@ def mean_by_offset(weights: Floats, model: LSTMFusion) -> Floats:
 def attention_charts(system: str, example: Floats, means: Floats) -> list[dict[str, Any]]:
     """One utterance's ``(steps, window)`` weights, and each run's ``(runs, window)`` means."""
     offsets = (np.arange(means.shape[1]) - means.shape[1] // 2).tolist()
-    about = {"group": "Attention weights"}
-    offset = "video frames after the sound"
-    seconds = (np.arange(len(example)) / 100).tolist()
-    heatmap = about | {"kind": "heatmap", "title": f"{system}: one genuine utterance"}
-    bars = about | {"kind": "bars", "title": f"{system}: mean over genuine utterances"}
+    seconds, offset = (np.arange(len(example)) / 100).tolist(), "video frames after the sound"
     by_offset = zip(offsets, example.T.round(3).tolist(), strict=True)
     by_run = enumerate(means.round(4).tolist(), start=1)
-    return [
-        heatmap
-        | {"x_label": "seconds", "y_label": offset}
-        | {"series": [{"name": str(n), "x": seconds, "y": y} for n, y in by_offset]},
-        bars
-        | {"x_label": offset, "y_label": "weight"}
-        | {"series": [{"name": f"run {n}", "x": offsets, "y": y} for n, y in by_run]},
-    ]
+    about = {"group": "Attention weights", "title": f"{system}: one genuine utterance"}
+    heatmap: dict[str, Any] = about | {"kind": "heatmap", "x_label": "seconds", "y_label": offset}
+    heatmap["series"] = [{"name": str(n), "x": seconds, "y": y} for n, y in by_offset]
+    bars: dict[str, Any] = about | {"kind": "bars", "x_label": offset, "y_label": "weight"}
+    bars["series"] = [{"name": f"run {n}", "x": offsets, "y": y} for n, y in by_run]
+    return [heatmap, bars | {"title": f"{system}: mean over genuine utterances"}]
 
 
 @torch.no_grad()
