@@ -29,10 +29,16 @@ settings.register_profile("quick", max_examples=40, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 
+def pytest_collection_modifyitems(items):
+    """The recipes take longest, so they go first and the processes end together."""
+    items.sort(key=lambda item: item.path.parent.name != "recipes")
+
+
 def pytest_runtest_protocol():
     """Start each test alike. Unlike a fixture of this folder, a hook reaches the doctests too."""
     torch.manual_seed(0)
     torch.set_flush_denormal(False)  # a recipe's step turns it on, and Hypothesis's floats refuse
+    sys.modules.pop("mine", None)  # several tests bring a user's file of this name
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,8 @@
 """The one video reader: anything in, RGB at 25 frames a second out."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from fractions import Fraction
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -79,11 +80,11 @@ def decode_frames(path: PathLike, first: int = 0, count: int | None = None) -> I
             tracks = [track for track in file.streams.video if not track.disposition & still]
             if not tracks:
                 raise AsvadvError(f"{path}: holds no video")
-            # PyAV's shared reformatter keeps threads, for which a forked child would wait for ever.
-            size, reformatter = None, av.video.reformatter.VideoReformatter()
+            tracks[0].codec_context.thread_count = 1  # as ``_converter`` explains
+            size, convert = None, _converter()
             for frame in islice(_on_show(file, tracks[0], first), count):
                 size = size or {"width": frame.width, "height": frame.height}
-                pixels = reformatter.reformat(frame, format="rgb24", **size).to_ndarray()
+                pixels = convert(frame, format="rgb24", **size).to_ndarray()
                 yield np.rot90(pixels, round(frame.rotation / 90))
     except av.FFmpegError as error:
         raise AsvadvError(f"{path}: cannot be decoded as video: {error.strerror}") from error
@@ -98,6 +99,7 @@ def write_video(
     import av
 
     pictures = (av.VideoFrame.from_ndarray(np.ascontiguousarray(f), "rgb24") for f in frames)
+    convert = _converter()
     with replacing(path) as temporary, av.open(str(temporary.absolute()), "w", "mp4") as file:
         # One thread makes the bytes repeatable; a key frame a second makes seeking quick.
         options = {"crf": "18", "preset": "veryfast", "threads": "1", "g": str(rate)}
@@ -110,7 +112,7 @@ def write_video(
                 coder.width, coder.height = picture.width, picture.height
                 coder.pix_fmt = _PIXEL_FORMAT
             picture.pts, picture.time_base = number, Fraction(1, rate)
-            file.mux(track.encode(picture))
+            file.mux(track.encode(convert(picture, format=_PIXEL_FORMAT)))
         file.mux(track.encode())
         if audio is not None:
             whole = np.clip(np.round(audio * 32768), -32768, 32767).astype(np.int16)
@@ -129,6 +131,22 @@ def frame_numbers(count: int, rate: float) -> list[int]:
 def frames_in(samples: int) -> int:
     """How many frames go with so much audio."""
     return max(1, round(samples / SAMPLES_PER_FRAME))
+
+
+def _converter() -> Callable[..., Any]:
+    """Changes a frame's format, without threads.
+
+    A forked child, such as a loader's worker, would wait for its parent's threads for ever, even
+    if only to collect them as garbage.
+    """
+    import av
+
+    reformat = av.video.reformatter.VideoReformatter().reformat
+    try:
+        reformat(av.VideoFrame(2, 2, "rgb24"), threads=1)
+    except TypeError:  # an older PyAV, which starts none
+        return reformat
+    return partial(reformat, threads=1)
 
 
 def _on_show(file: Any, track: Any, first: int) -> Iterator[Any]:

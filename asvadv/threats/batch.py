@@ -71,7 +71,8 @@ class Batch:
         singles = []
         for row, (example, share) in enumerate(zip(self.examples, shares, strict=True)):
             inputs = {name: values[row, None] for name, values in whole.items()}
-            inputs["audio"] = inputs["audio"][:, : round(share * width)]
+            for name in inputs.keys() & {"audio", "clean audio"}:
+                inputs[name] = inputs[name][:, : round(share * width)]
             singles.append(Batch([example], inputs, None, self.seed))
         return singles
 

@@ -78,7 +78,7 @@ def pytest_runtest_makereport(item):
     return report
 
 
-def pytest_runtest_protocol(item):
+def pytest_runtest_protocol(item, nextitem):
     if IS_INSIDE or item.path.parent != HERE or _missing_api():
         return None
     item.ihook.pytest_runtest_logstart(nodeid=item.nodeid, location=item.location)
@@ -86,6 +86,7 @@ def pytest_runtest_protocol(item):
         _run_apart([other for other in item.session.items if other.path == item.path])
     for report in _reports[item.nodeid]:
         item.ihook.pytest_runtest_logreport(report=report)
+    item.session._setupstate.teardown_exact(nextitem)  # what the test before this file left open
     item.ihook.pytest_runtest_logfinish(nodeid=item.nodeid, location=item.location)
     return True
 

@@ -1,5 +1,6 @@
 """Video files, their sound, and what differs between releases of PyAV."""
 
+import gc
 import multiprocessing
 import struct
 import threading
@@ -89,10 +90,14 @@ def test_real_program_streams_are_read(real_data):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-def test_a_forked_child_reads_video_after_its_parent(tmp_path):
-    write_video(tmp_path / "a.mp4", np.full((3, 240, 320, 3), 90, np.uint8))
+def test_a_forked_child_reads_video_and_collects_its_parents_garbage(tmp_path, request):
+    gc.collect()  # other tests use PyAV with threads
+    gc.disable()
+    request.addfinalizer(gc.enable)
+    write_video(tmp_path / "a.mp4", np.full((30, 240, 320, 3), 90, np.uint8))
+    read_video(tmp_path / "a.mp4", 0, 0.2)
     frames = read_video(tmp_path / "a.mp4")
-    with multiprocessing.get_context("fork").Pool(1) as pool:
+    with multiprocessing.get_context("fork").Pool(1, gc.collect) as pool:
         assert np.array_equal(pool.apply_async(read_video, [tmp_path / "a.mp4"]).get(60), frames)
 
 
