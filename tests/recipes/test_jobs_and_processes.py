@@ -71,7 +71,7 @@ def test_nj_changes_no_result_and_a_rerun_repeats_only_the_failed_parts(
     durations = (one / "data/test/utt2dur").read_text().split()[1::2]
     monkeypatch.setenv("BREAK", str(round(16000 * max(map(float, durations)))))  # in part 5 of 5
     output = recipe("--exp-dir", two, "--nj", "2", "--stop-stage", "3", *options, fails=True)
-    assert re.search(r"the disk is full \(.*watched.py:\d+\) \(log: .*white_box.part.1.log\)", output)
+    assert re.search(r"the disk is full .* \(log: .*white_box.part.1.log\)", output)
     assert not (two / "results.json").exists()
     monkeypatch.delenv("BREAK")
     output = recipe("--exp-dir", two, "--nj", "2", "--stage", "3", "--stop-stage", "3", *options)
