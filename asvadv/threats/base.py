@@ -12,7 +12,7 @@ from asvadv import plugins
 from asvadv.attacks import Attack, GradientAttack
 from asvadv.attacks.budget import Budget
 from asvadv.errors import AsvadvError
-from asvadv.threats.batch import Batch, Inputs
+from asvadv.threats.batch import UNCHANGED, Batch, Inputs
 
 Model = Callable[..., Tensor]
 
@@ -70,14 +70,14 @@ class ThreatModel:
             return self._attacked(model, attack, batch)
 
         def sent(inputs: Inputs) -> Inputs:
-            pairs = ((name, inputs[f"clean {name}"]) for name in self.modalities)
+            pairs = ((name, inputs[UNCHANGED + name]) for name in self.modalities)
             return {name: self.apply(clean, inputs[name] - clean) for name, clean in pairs}
 
         def through(inputs: Inputs, lengths: Tensor | None = None) -> Tensor:
             return model({**inputs, **sent(inputs)}, *([] if lengths is None else [lengths]))
 
         # An attack may drop rows, so the clean inputs travel with them.
-        batch = batch.with_inputs({f"clean {name}": batch.inputs[name] for name in self.modalities})
+        batch = batch.with_inputs({UNCHANGED + k: batch.inputs[k] for k in self.modalities})
         return sent({**batch.inputs, **self._attacked(through, attack, batch)})
 
     def send(self, model: Model, attack: Attack, batch: Batch) -> Inputs:

@@ -12,6 +12,8 @@ from asvadv.corpora.sampling import seed_for
 # "audio", "video" and "enrolment", each with the batch on its first axis.
 Inputs = Mapping[str, Tensor]
 ENROLMENT = "enrolment"
+# Before a modality's name: its copy that no attack changes.
+UNCHANGED = "clean "
 
 
 class Example(NamedTuple):
@@ -71,7 +73,7 @@ class Batch:
         singles = []
         for row, (example, share) in enumerate(zip(self.examples, shares, strict=True)):
             inputs = {name: values[row, None] for name, values in whole.items()}
-            for name in inputs.keys() & {"audio", "clean audio"}:
+            for name in inputs.keys() & {"audio", UNCHANGED + "audio"}:
                 inputs[name] = inputs[name][:, : round(share * width)]
             singles.append(Batch([example], inputs, None, self.seed))
         return singles
