@@ -25,7 +25,7 @@ def write_tables(folder: Path, examples: ExampleSet, binary: bool) -> None:
     A trial has its own copy of its test side, and enrolments stay clean.
     """
     data, utterances, trials = examples.data, [], []
-    for key, utterance, label, enrol, _ in examples.examples:
+    for key, utterance, label, enrol, *_ in examples.examples:
         speaker = data[utterance].speaker + ("~attacked" if enrol else "")
         named = None if enrol else examples.classes[label] if binary else data[utterance].label
         duration = None if examples.max_seconds else data[utterance].duration

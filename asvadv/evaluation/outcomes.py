@@ -41,8 +41,9 @@ class Outcome(NamedTuple):
 
     ``fooled`` says that a wrong answer passed every detector, and ``flagged`` that one refused the
     input. ``score`` is that of class 1, which is acceptance; ``label`` and ``answer`` are class
-    numbers. ``fell_to`` names the attack of the suite that first fooled the system. ``group``
-    numbers the training run or the set of pairs, where a row gives their spread.
+    numbers. ``tried`` names the attacks of the suite that ran, and ``fell_to`` the one that first
+    fooled the system. ``group`` numbers the training run or the set of pairs, where a row gives
+    their spread. ``speaker`` is the utterance's, and ``enrolled_speaker`` a trial's other side.
     """
 
     setting: Setting
@@ -65,6 +66,9 @@ class Outcome(NamedTuple):
     fell_to: str | None = None
     gradient_fault: str | None = None
     group: int | None = None
+    tried: Sequence[str] | None = None
+    speaker: str | None = None
+    enrolled_speaker: str | None = None
 
     @classmethod
     def of_score(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -58,6 +59,8 @@ class System(nn.Module):
         self.stages = int(detector is not None)
         self.frame_rate = frame_rate_of(model)
         self.gives_probabilities = False
+        # Attacks call ``forward`` within this; a verdict comes from ``respond``, without it.
+        self.while_attacked: Callable[[], AbstractContextManager[Any]] = nullcontext
         self._length_argument = length_argument(model)
 
     @property
@@ -65,7 +68,8 @@ class System(nn.Module):
         return self._length_argument is not None
 
     def forward(self, inputs: Inputs, lengths: Tensor | None = None) -> Tensor:
-        return self.respond(inputs, lengths).outputs
+        with self.while_attacked():
+            return self.respond(inputs, lengths).outputs
 
     def respond(self, inputs: Inputs, lengths: Tensor | None = None) -> Response:
         inputs = self.received(inputs)

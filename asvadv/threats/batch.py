@@ -19,7 +19,8 @@ UNCHANGED = "clean "
 class Example(NamedTuple):
     """An utterance and its class number; for a trial, also the id of what is enrolled.
 
-    ``aim`` is what the attacker has of the victim, where that is not the enrolment.
+    ``aim`` is what the attacker has of the victim, where that is not the enrolment. The speakers
+    of the utterance and of the enrolment are None where they are not known.
 
     Example
     -------
@@ -32,6 +33,8 @@ class Example(NamedTuple):
     label: int
     enrol: str | None = None
     aim: str | None = None
+    speaker: str | None = None
+    enrolled_speaker: str | None = None
 
 
 @dataclass(frozen=True)
