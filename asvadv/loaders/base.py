@@ -1,7 +1,7 @@
 """Choosing the loader for a source."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -28,9 +28,19 @@ class LoadedModel:
     name: str = "model"
     classes: list[str] | None = None
     threshold: float | None = None
+    notes: list[str] = field(default_factory=list)
+    description: str = ""
 
 
-def load(source: Any, task: str, system: str | None = None) -> LoadedModel:
+def load(
+    source: Any,
+    task: str,
+    system: str | None = None,
+    *,
+    output: str | int | None = None,
+    sample_rate: int | None = None,
+    bonafide_class: int | None = None,
+) -> LoadedModel:
     """``source`` is a model, ``LOADER=SOURCE``, a user's function, or a folder of a known kind."""
     given = _explicit(str(source)) if isinstance(source, str | os.PathLike) else source
     if system and not str(given).startswith("experiment="):
