@@ -20,7 +20,8 @@ from asvadv.errors import AsvadvError, cause_of, first_line
 _NOT_DIFFERENTIABLE = re.compile(
     r"Can't call numpy\(\) on Tensor that requires grad|derivative for \S+ is not implemented"
     r"|don't support automatic differentiation|must implement either the backward or vjp"
-    r"|no autograd formula was registered"
+    r"|no autograd formula was registered|Inference tensors cannot be saved for backward"
+    r"|Inplace update to inference tensor"
 )
 _OUR_FOLDERS = tuple(f"{Path(file).parent}/" for file in (__file__, torch.__file__))
 _FRAME = re.compile(r'File "(.+)", line (\d+)')
