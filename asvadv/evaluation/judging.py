@@ -72,6 +72,7 @@ def judge(
             # To flag a clean input is right only where it should be refused anyway.
             correct = (system.binary and example.label == 0) if flagged else not fooled
             before = Outcome(setting, example.key, correct, correct, example.label)
+            before = before.with_speakers_of(example)
             before = before._replace(clean_flagged=flagged, clean_answer=answer, clean_score=score)
         decided = before._replace(correct=correct, fooled=fooled, flagged=flagged, answer=answer)
         found.append(decided._replace(score=score, distance=distance, transformed_score=after))

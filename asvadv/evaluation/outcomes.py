@@ -91,7 +91,11 @@ class Outcome(NamedTuple):
         answer, flagged = self.clean_answer, self.clean_flagged
         fooled = answer != self.label and not flagged
         verdict = self.clean_correct, self.clean_correct, self.label, fooled, flagged, answer
-        return Outcome(setting, self.key, *verdict, self.clean_score)
+        return Outcome(setting, self.key, *verdict, self.clean_score).with_speakers_of(self)
+
+    def with_speakers_of(self, source: Any) -> "Outcome":
+        """With the speakers of an example, or of another outcome."""
+        return self._replace(speaker=source.speaker, enrolled_speaker=source.enrolled_speaker)
 
     def as_json(self) -> dict[str, Any]:
         """Format 1's own keys, and those others that hold something."""

@@ -6,9 +6,9 @@ from typing import Any
 
 from asvadv.data.audio import LSB
 from asvadv.errors import AsvadvError
-from asvadv.evaluation.metrics import Estimate, find_metric
+from asvadv.evaluation.metrics import Estimate, estimate, find_metric, speaker_draws
 from asvadv.evaluation.outcomes import Outcome, Setting, by_setting
-from asvadv.metrics import paired_difference_interval
+from asvadv.metrics.intervals import difference_interval, wilson_interval
 from asvadv.user_code import blamed_on
 
 Row = dict[str, Any]
@@ -26,11 +26,11 @@ def rows(outcomes: Iterable[Outcome], metrics: Metrics) -> list[Row]:
         parts = [[each for each in own if each.group == group] for group in groups] or [own]
         for name, function in functions.items():
             measured = [_estimates(name, function, part) for part in parts]
-            for metric, estimate in measured[0].items():
+            for metric, result in measured[0].items():
                 if groups:
                     values = [each[metric].value for each in measured if metric in each]
-                    estimate = spread(values, len({each.key for each in own}))
-                found.append(row(setting, metric, estimate))
+                    result = spread(values, len({each.key for each in own}))
+                found.append(row(setting, metric, result))
     return found
 
 
@@ -53,22 +53,34 @@ def difference_rows(outcomes: Iterable[Outcome], reference: str) -> list[Row]:
 
     Of several training runs the first counts, since the runs share their examples.
     """
-    correct = {
-        setting: {each.key: each.correct for each in reversed(own)}
+    by_key = {
+        setting: {each.key: each for each in reversed(own)}
         for setting, own in by_setting(outcomes).items()
     }
     # Details, such as how a system was trained, need not agree.
-    references = {s[1:5]: found for s, found in correct.items() if s.system == reference}
+    references = {s[1:5]: found for s, found in by_key.items() if s.system == reference}
     found = []
-    for setting, theirs in correct.items():
+    for setting, theirs in by_key.items():
         ours = {} if setting.system == reference else references.get(setting[1:5], {})
         if keys := [key for key in ours if key in theirs]:
-            first, second = [ours[key] for key in keys], [theirs[key] for key in keys]
-            value = 100 * ((sum(first) - sum(second)) / len(keys))
-            interval = [100 * edge for edge in paired_difference_interval(first, second)]
-            estimate = Estimate(value, len(keys), interval, {"reference": reference})
-            found.append(row(setting, "accuracy_deficit_pct", estimate))
+            deficit = _deficit([ours[key] for key in keys], [theirs[key] for key in keys])
+            found.append(row(setting, "accuracy_deficit_pct", deficit) | {"reference": reference})
     return found
+
+
+def _deficit(ours: Sequence[Outcome], theirs: Sequence[Outcome]) -> Estimate:
+    first, second = [each.correct for each in ours], [each.correct for each in theirs]
+    draws = speaker_draws(ours) or speaker_draws(theirs)  # older outcomes have no speakers
+    value, interval = (
+        (sum(first) - sum(second)) / len(ours),
+        difference_interval(first, second, draws),
+    )
+    return estimate(value, len(ours), interval, draws, 100)
+
+
+def clearly_above(share: Row, percent: float) -> bool:
+    """By Wilson's interval: a warning is about these speakers, so others must not silence it."""
+    return 100 * wilson_interval(share["value"] / 100 * share["n"], share["n"])[0] > percent
 
 
 def budget_warnings(budgets: Iterable[float]) -> list[str]:
@@ -89,6 +101,6 @@ def _estimates(name: str, metric: Callable[..., Any], own: list[Outcome]) -> dic
             for key, value in (given if isinstance(given, Mapping) else {name: given}).items()
             if value is not None
         }
-    for key in (key for key, estimate in found.items() if not abs(estimate.value) < float("inf")):
+    for key in (key for key, each in found.items() if not abs(each.value) < float("inf")):
         raise AsvadvError(f"the metric '{key}' is not finite; return None where it has no value")
     return found

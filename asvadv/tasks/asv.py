@@ -9,6 +9,7 @@ from asvadv.data.labels import NONTARGET, TARGET
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.examples import ExampleSet
 from asvadv.tasks.base import Task
+from asvadv.tasks.speakers import with_speakers
 from asvadv.threats import Example
 
 CLASSES = [f"{NONTARGET} trial", f"{TARGET} trial"]
@@ -32,14 +33,19 @@ class Verification(Task):
         if not data.trials:
             drawn = make_trials(list(data), _TRIALS_PER_UTTERANCE, seed)
             data, note = DataDir(data, drawn, allow_pipes=data.allow_pipes), ", drawn at random"
-        examples = as_examples(dict.fromkeys(data.trials))
+        examples = as_examples(dict.fromkeys(data.trials), data)
         if len({each.key for each in examples}) < len(examples):
             raise AsvadvError("trials lists a pair both as target and as nontarget")
         return ExampleSet(data, examples, CLASSES, note, seed=seed)
 
 
-def as_examples(trials: Iterable[Trial]) -> list[Example]:
-    return [Example(f"{test}~{enrol}", test, int(same), enrol) for enrol, test, same in trials]
+def as_examples(trials: Iterable[Trial], data: DataDir) -> list[Example]:
+    examples = (Example(trial_key(t), t.test, int(t.is_target), t.enrol) for t in trials)
+    return with_speakers(examples, data)
+
+
+def trial_key(trial: Trial) -> str:
+    return f"{trial.test}~{trial.enrol}"
 
 
 def build() -> Task:

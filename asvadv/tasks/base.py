@@ -7,6 +7,7 @@ from asvadv.corpora.audio_files import as_id
 from asvadv.data import DataDir, Utterance
 from asvadv.errors import AsvadvError, some_of
 from asvadv.evaluation.examples import ExampleSet
+from asvadv.tasks.speakers import with_speakers
 from asvadv.threats import Example
 
 
@@ -60,4 +61,8 @@ class Task:
                 f"the model has no class for {some_of(unknown)}; its classes are {some_of(numbers)}"
             )
         examples = [Example(u.id, u.id, numbers[as_id(self.class_of(u))]) for u in data]
+        # Unless the task needs speakers, one "speaker" to each class is the name of its folder.
+        pairs = {(data[each.utterance].speaker, each.label) for each in examples}
+        if self.reads == "sid" or not len(pairs) == len(found) == len(data.speakers):
+            examples = with_speakers(examples, data)
         return ExampleSet(data, examples, list(numbers), seed=seed)

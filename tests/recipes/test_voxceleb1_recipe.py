@@ -131,8 +131,8 @@ def test_a_vocoder_is_known_by_its_settings_and_not_by_its_name(repo, tmp_path):
 
 def test_a_threshold_that_does_not_carry_over_is_called_out():
     rows = [
-        {"metric": "false_positive_pct", "fpr": 0.05, "value": 6.0, "ci95": [5.3, 7.0]},
-        {"metric": "false_positive_pct", "fpr": 0.01, "value": 2.6, "ci95": [2.1, 3.2]},
+        {"metric": "false_positive_pct", "fpr": 0.05, "value": 6.0, "n": 3000},
+        {"metric": "false_positive_pct", "fpr": 0.01, "value": 2.6, "n": 3000},
     ]
     [warning] = _missed_rates("standard + gl_lin", rows)
     assert warning.endswith("set for: 2.6 % for 1 %.") and not _missed_rates("", rows[:1])

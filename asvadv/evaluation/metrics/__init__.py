@@ -4,7 +4,9 @@ A row's ``metric`` is the function's name. Each public function of a file here i
 """
 
 import importlib
+import math
 import pkgutil
+import statistics
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from inspect import getmembers, isfunction
 from types import MappingProxyType
@@ -12,7 +14,9 @@ from typing import Any, NamedTuple
 
 from asvadv import plugins
 from asvadv.errors import AsvadvError, suggest
-from asvadv.metrics import wilson_interval
+from asvadv.evaluation.outcomes import Outcome
+from asvadv.metrics.bootstrap import SpeakerDraws
+from asvadv.metrics.intervals import median_interval, share_interval
 
 
 class Estimate(NamedTuple):
@@ -24,13 +28,44 @@ class Estimate(NamedTuple):
     more: Mapping[str, Any] = MappingProxyType({})
 
 
-def share(events: Iterable[Any]) -> Estimate | None:
-    """The percentage that are true, with Wilson's interval."""
+def speaker_draws(outcomes: Sequence[Outcome]) -> SpeakerDraws | None:
+    """The bootstrap over the outcomes' speakers, if they are known."""
+    tested, enrolled = [o.speaker for o in outcomes], [o.enrolled_speaker for o in outcomes]
+    return SpeakerDraws.of_names(tested, enrolled)
+
+
+def estimate(
+    value: float, n: int, interval: Sequence[float], draws: SpeakerDraws | None, scale: float = 1
+) -> Estimate:
+    """Its row says over how many speakers the interval was drawn. ``scale`` 100 gives percent."""
+    more = {"speakers": draws.speakers} if draws else {}
+    return Estimate(scale * value, n, [scale * edge for edge in interval], more)
+
+
+def share(events: Iterable[Any], draws: SpeakerDraws | None = None) -> Estimate | None:
+    """The percentage that are true."""
     flags = list(map(bool, events))
     if not flags:
         return None
-    count, n = sum(flags), len(flags)
-    return Estimate(100 * (count / n), n, [100 * edge for edge in wilson_interval(count, n)])
+    return estimate(sum(flags) / len(flags), len(flags), share_interval(flags, draws), draws, 100)
+
+
+def share_of(outcomes: Iterable[Outcome], event: Callable[[Outcome], Any]) -> Estimate | None:
+    """The percentage of the outcomes for which ``event`` is true."""
+    listed = list(outcomes)
+    return share(map(event, listed), speaker_draws(listed))
+
+
+def median(outcomes: Sequence[Outcome], values: Sequence[float]) -> Estimate:
+    """The median of a value for each outcome. It and its edges may be infinite, as values may.
+
+    Midway between -inf and +inf it is +inf.
+    """
+    if len(outcomes) != len(values):
+        raise AsvadvError(f"{len(values)} values for {len(outcomes)} outcomes")
+    draws = speaker_draws(outcomes)
+    interval, middle = median_interval(values, draws), float(statistics.median(values))
+    return estimate(math.inf if math.isnan(middle) else middle, len(values), interval, draws)
 
 
 def built_in_metrics() -> dict[str, Callable[..., Any]]:

@@ -3,13 +3,13 @@
 import statistics
 from collections.abc import Sequence
 
-from asvadv.evaluation.metrics import Estimate, share
+from asvadv.evaluation.metrics import Estimate, share, share_of
 from asvadv.evaluation.outcomes import CLEAN, Outcome
 
 
 def accuracy_pct(outcomes: Sequence[Outcome]) -> Estimate | None:
     """Under attack its row also says what the attack itself did."""
-    estimate = share(each.correct for each in outcomes)
+    estimate = share_of(outcomes, lambda each: each.correct)
     if estimate is None or outcomes[0].setting.attack == CLEAN:
         return estimate
     fell = share(not each.correct for each in outcomes if each.clean_correct)
@@ -19,28 +19,28 @@ def accuracy_pct(outcomes: Sequence[Outcome]) -> Estimate | None:
         effect["median_snr_db"] = round(statistics.median(ratios), 2)
     if sizes := [each.linf for each in outcomes if each.linf is not None]:
         effect["max_linf"] = max(sizes)
-    return estimate._replace(more=effect)
+    return estimate._replace(more={**estimate.more, **effect})
 
 
 def false_accept_pct(outcomes: Sequence[Outcome]) -> Estimate | None:
-    return share(not each.correct for each in outcomes if each.label == 0)
+    return share_of((o for o in outcomes if o.label == 0), lambda each: not each.correct)
 
 
 def false_reject_pct(outcomes: Sequence[Outcome]) -> Estimate | None:
-    return share(not each.correct for each in outcomes if each.label == 1)
+    return share_of((o for o in outcomes if o.label == 1), lambda each: not each.correct)
 
 
 def genuine_accepted_pct(outcomes: Sequence[Outcome]) -> Estimate | None:
-    return share(each.correct for each in outcomes if each.label == 1)
+    return share_of((o for o in outcomes if o.label == 1), lambda each: each.correct)
 
 
 def success_pct(outcomes: Sequence[Outcome]) -> Estimate | None:
     """Wrong answers, whether or not a detector flags them."""
-    return share(each.fooled or each.answer not in (each.label, None) for each in outcomes)
+    return share_of(outcomes, lambda each: each.fooled or each.answer not in (each.label, None))
 
 
 def undetected_success_pct(outcomes: Sequence[Outcome]) -> Estimate | None:
-    return share(each.fooled for each in outcomes)
+    return share_of(outcomes, lambda each: each.fooled)
 
 
 # The same, in the words of the countermeasures' literature.

@@ -2,20 +2,19 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from asvadv import metrics
-from asvadv.evaluation.metrics import Estimate
+from asvadv.evaluation.metrics import Estimate, estimate, speaker_draws
 from asvadv.evaluation.outcomes import Outcome, by_class
+from asvadv.metrics.intervals import eer_interval
 
 
 def eer_pct(outcomes: Sequence[Outcome]) -> Estimate | None:
-    """Its interval is the mean of both classes' Wilson intervals."""
     if not all(scores := by_class(outcomes)):
         return None
-    rate = metrics.eer(*scores)[0]
-    intervals = [metrics.wilson_interval(rate * len(each), len(each)) for each in scores]
-    return Estimate(100 * rate, sum(map(len, scores)), (100 * np.mean(intervals, 0)).tolist())
+    scored = [o for label in (1, 0) for o in outcomes if o.label == label and o.score is not None]
+    draws = speaker_draws(scored)
+    interval = eer_interval(scores[0], scores[1], draws)
+    return estimate(metrics.eer(*scores)[0], len(scored), interval, draws, 100)
 
 
 def min_dcf(outcomes: Sequence[Outcome], p_target: float = 0.05) -> Estimate | None:

@@ -24,7 +24,7 @@ from asvadv.loaders.experiment import load_encoder
 from asvadv.models.clips import inputs_for
 from asvadv.steps.evaluate.running import Attacks, Scenario, chosen, with_worst_case
 from asvadv.steps.evaluate.verification import scored, set_threshold, write_score_files
-from asvadv.steps.evaluate.verifiers import Impostors, check_budgets, impostor
+from asvadv.steps.evaluate.verifiers import Impostors, check_budgets
 from asvadv.steps.prepare.features import write_stores
 
 __all__ = ["attack_pairs", "choose_pairs", "score_clips"]
@@ -53,9 +53,9 @@ def score_clips(job: Job, noise_snr_db: float, seed: int) -> None:
     stores = write_stores(job, data, embedding, {"system": job.system})
     threshold, trials = set_threshold(job, dev.data, stores["dev"]), test.data.trials
     setting = Setting(job.system, condition="trials with video")
-    plain = scored(setting, trials, stores["test"], threshold)
+    plain = scored(setting, test.data, stores["test"], threshold)
     setting = Setting(job.system, condition="noisy audio", details=(("snr_db", noise_snr_db),))
-    noisy = scored(setting, trials, stores["test"], threshold, stores["noisy"])
+    noisy = scored(setting, test.data, stores["test"], threshold, stores["noisy"])
     write_score_files(job, plain, trials)
     found = rows(plain, ["eer_pct", "f1", "precision", "recall"]) + rows(noisy, ["eer_pct"])
     scenario.write(plain + noisy, found)
@@ -105,8 +105,10 @@ def attack_pairs(
         runs += [replace(run, names={max(run.names): name}, also_held=True) for name, run in pairs]
     aims = [aim for aim in _ACCESS for _ in range(copies)]
     sets = {p: n for n, pairs in enumerate(own.pairs("test")) for p in pairs[:max_set_size]}
-    groups = [[impostor(pair, getattr(pair, aim)) for aim in aims] for pair in sets]
-    [found] = own.gather((runs, own.examples("test"), groups))
+    test = own.examples("test")
+    impostors = {each.key: each for each in test.examples}
+    groups = [[impostors[p.candidate]._replace(aim=getattr(p, aim)) for aim in aims] for p in sets]
+    [found] = own.gather((runs, test, groups))
     numbers = {pair.candidate: number for pair, number in sets.items()}
     found = [_in_matrix(o, aim, numbers[o.key]) for o, aim in zip(found, cycle(aims))]
     cases = list(dict.fromkeys((each.setting.system, each.setting.condition) for each in found))

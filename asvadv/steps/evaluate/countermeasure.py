@@ -15,7 +15,7 @@ from asvadv.errors import AsvadvError
 from asvadv.evaluation.evaluate import Run
 from asvadv.evaluation.examples import ExampleSet
 from asvadv.evaluation.outcomes import CLEAN, NO_DEFENSE, Outcome, by_class, by_setting
-from asvadv.evaluation.rows import Row, budget_warnings, rows
+from asvadv.evaluation.rows import Row, budget_warnings, clearly_above, rows
 from asvadv.evaluation.scoring import read_asv_rates, tandem_costs
 from asvadv.evaluation.system import System
 from asvadv.experiment.job import Job, job_settings
@@ -146,7 +146,9 @@ def _masking_warnings(found: Sequence[Row], non_adaptive: Mapping[str, str]) -> 
     accuracy = {(r["attack"], r["defense"]): r for r in found if r["metric"] == "accuracy_pct"}
     advice = "does worse than the non-adaptive attack: the defence may mask its gradients"
     adaptive = ((row, (non_adaptive.get(name), d)) for (name, d), row in accuracy.items())
-    masked = (r for r, key in adaptive if key in accuracy and accuracy[key]["value"] < r["ci95"][0])
+    masked = (
+        r for r, key in adaptive if key in accuracy and clearly_above(r, accuracy[key]["value"])
+    )
     return [f"{_name(row)} {advice}, so go by worst_case." for row in masked]
 
 

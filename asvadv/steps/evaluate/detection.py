@@ -18,12 +18,13 @@ from asvadv.defenses.straight_through import has_gradient
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.charts import histogram_chart, roc_chart
 from asvadv.evaluation.evaluate import Run
-from asvadv.evaluation.metrics import Estimate
+from asvadv.evaluation.metrics import Estimate, estimate, speaker_draws
 from asvadv.evaluation.outcomes import WORST_CASE, Outcome, Setting, by_setting
-from asvadv.evaluation.rows import Row, row, rows
+from asvadv.evaluation.rows import Row, clearly_above, row, rows
 from asvadv.evaluation.system import System
 from asvadv.experiment.job import Job
 from asvadv.loaders.experiment import read_threshold
+from asvadv.metrics.intervals import auc_interval
 from asvadv.report.results import Results
 from asvadv.steps.evaluate.running import Ensemble, named, with_worst_case
 from asvadv.steps.evaluate.verification import Trials, against_bare, scored, write_score_files
@@ -58,7 +59,8 @@ def detect(
     system, detector = _with_detector(scenario, transform)
     watch_named_files(job, "transform")
     dev, test, results = scenario.examples("dev"), scenario.examples("test"), scenario.results
-    sample = replace(test, examples=as_examples(balanced_sample(test.data.trials, max_trials)))
+    trials = balanced_sample(test.data.trials, max_trials)
+    sample = replace(test, examples=as_examples(trials, test.data))
     run = against_bare(scenario.lsb_run(system, attack, eps_lsb), system)
     plans = [([Run([system])], each, each.by_utterance()) for each in (dev, test)]
     plans.append(([run], sample, sample.by_utterance(batch_size)))
@@ -78,8 +80,7 @@ def detect(
             flagged = (o._replace(flagged=(o.distance or 0) > limit).under(fpr=rate) for o in own)
             made += rows(flagged, ["false_positive_pct", "detection_rate_pct"])
         if setting.eps:
-            area = metrics.auc(distances[label], distances["genuine"])
-            made.append(row(setting, "auc", Estimate(area, len(own))))
+            made.append(row(setting, "auc", _auc(own, genuine)))
     title, (plain, *others) = f"{job.system} + {job.detector}", distances.items()
     results.warnings += _missed_rates(title, made)
     results.charts = [roc_chart(title, plain[1], dict(others)), histogram_chart(title, distances)]
@@ -123,9 +124,9 @@ def evade(
         )
     system.max_distance, test = detector.threshold(fpr), scenario.examples("test")
     trials, stored = test.data.trials, test.embeddings[job.system]
-    clean = scored(Setting(job.system), trials, stored, system.threshold)
+    clean = scored(Setting(job.system), test.data, stored, system.threshold)
     right = [trial for trial, each in zip(trials, clean, strict=True) if each.correct]
-    test = replace(test, examples=as_examples(balanced_sample(right, max_trials)))
+    test = replace(test, examples=as_examples(balanced_sample(right, max_trials), test.data))
     if not test.examples:
         raise AsvadvError("the verifier gets no target or no nontarget trial right: train it more")
     if isinstance(aware, GradientAttack) and not aware.has_own_objective:
@@ -175,14 +176,23 @@ def _transformed(outcome: Outcome, threshold: float, clean: Outcome | None = Non
     score = outcome.transformed_score or 0.0
     found = Outcome.of_score(outcome.setting, outcome.key, outcome.label or 0, score, threshold)
     kept = {name: getattr(outcome, name) for name in ("linf", "l2", "snr_db", "distance")}
+    found = found.with_speakers_of(outcome)
     first = clean or found
     kept |= {"clean_correct": first.correct, "clean_answer": first.answer}
     return found._replace(clean_score=first.score, flagged=None, **kept)  # each FPR has its own
 
 
+def _auc(attacked: list[Outcome], genuine: list[Outcome]) -> Estimate:
+    high, low = (np.array([each.distance for each in own]) for own in (attacked, genuine))
+    draws = speaker_draws(attacked + genuine)
+    return estimate(metrics.auc(high, low), len(attacked), auc_interval(high, low, draws), draws)
+
+
 def _missed_rates(title: str, found: Sequence[Row]) -> list[str]:
     reached = ((r, 100 * r["fpr"]) for r in found if r["metric"] == "false_positive_pct")
-    missed = [f"{r['value']:.1f} % for {aim:g} %" for r, aim in reached if r["ci95"][0] > 2 * aim]
+    missed = [
+        f"{r['value']:.1f} % for {aim:g} %" for r, aim in reached if clearly_above(r, 2 * aim)
+    ]
     note = f"{title} flags far more genuine test trials than it was set for: {', '.join(missed)}."
     return [note] if missed else []
 

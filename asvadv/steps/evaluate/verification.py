@@ -27,7 +27,7 @@ from asvadv.loaders.experiment import THRESHOLD_FILE, THRESHOLD_FORMAT, find_thr
 from asvadv.steps.evaluate.running import Ensemble, Scenario, with_worst_case
 from asvadv.steps.prepare.features import write_stores
 from asvadv.steps.preparing import prepared
-from asvadv.tasks.asv import CLASSES, as_examples
+from asvadv.tasks.asv import CLASSES, as_examples, trial_key
 from asvadv.threats.whole_lsb import WholeLsb
 
 __all__ = ["attack_trials", "score_trials"]
@@ -48,7 +48,7 @@ def score_trials(job: Job, p_target: float) -> None:
 
     stores = write_stores(job, sets, embedding, {"system": job.system})
     threshold = set_threshold(job, sets["dev"], stores["dev"]) if "dev" in sets else 0.0
-    outcomes = scored(Setting(job.system), sets["test"].trials, stores["test"], threshold)
+    outcomes = scored(Setting(job.system), sets["test"], stores["test"], threshold)
     write_score_files(job, outcomes, sets["test"].trials)
     scenario.write(outcomes, rows(outcomes, ["eer_pct", partial(min_dcf, p_target=p_target)]))
 
@@ -71,7 +71,7 @@ def attack_trials(
     trials = balanced_sample(test.data.trials, max_trials)
     runs = [against_bare(scenario.lsb_run(system, attack, eps_lsb), system)]
     runs += scenario.suite(ensemble, system, [eps * LSB for eps in eps_lsb])
-    test = replace(test, examples=as_examples(trials))
+    test = replace(test, examples=as_examples(trials, test.data))
     outcomes = with_worst_case(*scenario.gather((runs, test, test.by_utterance(batch_size))))
     write_score_files(job, outcomes, trials)
     scenario.write(outcomes, rows(outcomes, ["eer_pct"]))
@@ -89,7 +89,7 @@ class Trials(Scenario):
         data, name = prepared(self.job, part), self.job.system
         stored = {name: FeatureStore.open(self.job.input(f"score/{name}") / part, {"system": name})}
         more: dict[str, Any] = {"device": self.device, "seed": self.seed, "embeddings": stored}
-        return ExampleSet(data, as_examples(data.trials), CLASSES, **more)
+        return ExampleSet(data, as_examples(data.trials, data), CLASSES, **more)
 
     def lsb_run(self, system: System, attack: Any, eps_lsb: Sequence[int]) -> Run:
         """Unless another threat model is given, the change is whole steps of 16-bit audio."""
@@ -125,18 +125,20 @@ def against_bare(run: Run, verifier: System) -> Run:
 
 
 def scored(
-    setting: Setting, trials: Sequence[Trial], store: Any, threshold: float = 0.0, tests: Any = None
+    setting: Setting, data: DataDir, store: Any, threshold: float = 0.0, tests: Any = None
 ) -> list[Outcome]:
-    """From a store of embeddings, which have norm 1; the test sides may have their own."""
+    """The data's trials, from stored embeddings of norm 1; the test sides may have their own."""
     enrolled = dict(store)
     tested = enrolled if tests is None else dict(tests)
-    cosines = (float(enrolled[trial.enrol] @ tested[trial.test]) for trial in trials)
-    pairs = zip(as_examples(trials), cosines, strict=True)
-    return [Outcome.of_score(setting, e.key, e.label, cosine, threshold) for e, cosine in pairs]
+    cosines = (float(enrolled[trial.enrol] @ tested[trial.test]) for trial in data.trials)
+    return [
+        Outcome.of_score(setting, each.key, each.label, cosine, threshold).with_speakers_of(each)
+        for each, cosine in zip(as_examples(data.trials, data), cosines, strict=True)
+    ]
 
 
 def set_threshold(job: Job, dev: DataDir, embeddings: Embeddings) -> float:
-    rate, threshold = metrics.eer(*by_class(scored(Setting(job.system), dev.trials, embeddings)))
+    rate, threshold = metrics.eer(*by_class(scored(Setting(job.system), dev, embeddings)))
     write_json(job.folder / THRESHOLD_FILE, {"format": THRESHOLD_FORMAT, "threshold": threshold})
     job.say(f"development EER {100 * rate:.2f} %, at the threshold {threshold:.4f}")
     return threshold
@@ -146,7 +148,7 @@ def write_score_files(job: Job, outcomes: Sequence[Outcome], trials: Sequence[Tr
     """One for each setting, in the order of ``trials``."""
     for setting, own in by_setting(outcomes).items():
         scores, steps = {each.key: each.score for each in own}, round(setting.eps / LSB)
-        pairs = zip(trials, (scores.get(each.key) for each in as_examples(trials)), strict=True)
+        pairs = ((trial, scores.get(trial_key(trial))) for trial in trials)
         kinds = {True: "target", False: "nontarget"}
         lines = (f"{a} {b} {kinds[same]} {s!r}\n" for (a, b, same), s in pairs if s is not None)
         name = f"{setting.attack}.eps_lsb{steps}" if steps else setting.attack

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from asvadv.attacks import GradientAttack
-from asvadv.corpora.pairs import Pair, Sets, read_pairs
+from asvadv.corpora.pairs import Sets, read_pairs
 from asvadv.data import FeatureStore
 from asvadv.data.excerpts import Clips
 from asvadv.errors import AsvadvError, suggest
@@ -19,6 +19,7 @@ from asvadv.models.clips import BOUNDS
 from asvadv.steps.evaluate.running import Scenario
 from asvadv.steps.evaluate.verification import Embeddings, against_bare
 from asvadv.tasks.asv import CLASSES
+from asvadv.tasks.speakers import with_speakers
 from asvadv.threats import Example
 
 MODALITIES = {"audio": ("audio",), "video": ("video",), "both": ("audio", "video")}
@@ -61,7 +62,9 @@ class Impostors(Scenario):
         """Each pair's candidate, as an impostor."""
         clips = Clips.read(self.root / "faces", part)
         stored = {name: self.embeddings(name, part) for name in self.names()}
-        examples = [impostor(pair) for pairs in self.pairs(part) for pair in pairs]
+        pairs = (pair for own in self.pairs(part) for pair in own)
+        impostors = (Example(p.candidate, p.candidate, 0, p.template) for p in pairs)
+        examples = with_speakers(impostors, clips.data)
         more: dict[str, Any] = {"crops": clips.crops, "embeddings": stored, "one_stream": True}
         return ExampleSet(clips.data, examples, CLASSES, "", self.device, self.seed, **more)
 
@@ -77,10 +80,6 @@ class Impostors(Scenario):
             details = ("source", source.name), ("modality", name)
             runs.append(replace(against_bare(run, source), details=details))
         return runs
-
-
-def impostor(pair: Pair, aim: str | None = None) -> Example:
-    return Example(pair.candidate, pair.candidate, 0, pair.template, aim)
 
 
 def check_budgets(attacks: Any, eps: Sequence[float]) -> None:

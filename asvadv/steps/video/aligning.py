@@ -17,11 +17,13 @@ from asvadv.corpora.sampling import in_turn, shuffled
 from asvadv.corpora.transcripts import Transcribe, difference, try_recognizer
 from asvadv.data import SAMPLE_RATE, DataDir, Utterance, read_audio
 from asvadv.data.audio import Samples
+from asvadv.data.speakers import known_speakers
 from asvadv.errors import AsvadvError, some_of
 from asvadv.evaluation.metrics import share
 from asvadv.evaluation.outcomes import Setting
 from asvadv.evaluation.rows import row
 from asvadv.experiment.job import Job
+from asvadv.metrics.bootstrap import SpeakerDraws
 from asvadv.models.recognizers import SpeechBrainRecognizer
 from asvadv.report.results import Results
 from asvadv.steps.prepare.btas import GENUINE, corpus_root, utterance_table
@@ -66,7 +68,7 @@ def align(job: Job, video_map: str | None, shift_seconds: float, min_correlation
                 end = round(start + data.seconds(utterance.id), 7)
                 in_video = replace(utterance, audio=str(video), recording=f"v{number}")
                 aligned.append(replace(in_video, start=start, end=end))
-    _keep(job, aligned, problems, "aligned_pct", "unaligned")
+    _keep(job, data, aligned, problems, "aligned_pct", "unaligned")
 
 
 def check_transcripts(
@@ -97,11 +99,15 @@ def check_transcripts(
             kept.append(utterance)
         else:
             problems.append('{} says "{}", and its video "{}"'.format(utterance.id, *texts))
-    _keep(job, kept, problems, "transcripts_agree_pct", "disagreements")
+    _keep(job, aligned, kept, problems, "transcripts_agree_pct", "disagreements")
 
 
-def _keep(job: Job, kept: list[Utterance], problems: list[str], metric: str, listing: str) -> None:
-    estimate = share([True] * len(kept) + [False] * len(problems))
+def _keep(
+    job: Job, tried: DataDir, kept: list[Utterance], problems: list[str], metric: str, listing: str
+) -> None:
+    keys, speakers = {utterance.id for utterance in kept}, known_speakers(tried)
+    draws = SpeakerDraws.of_names([speakers.get(utterance.id) for utterance in tried])
+    estimate = share((utterance.id in keys for utterance in tried), draws)
     results = Results(rows=[row(Setting(_SYSTEM), metric, estimate)] if estimate else [])
     cause = f"are left without video: {some_of((each.split()[0] for each in problems), 2)}"
     results.warnings += list_left_out(job, problems, f"genuine utterance(s) {cause}", listing)

@@ -13,7 +13,7 @@ from asvadv.evaluation.system import CascadeSystem
 from asvadv.experiment.job import Job
 from asvadv.steps.evaluate.btas.gates import defense_name
 from asvadv.steps.evaluate.running import Ensemble, with_worst_case
-from asvadv.steps.evaluate.verifiers import MODALITIES, Impostors, check_budgets, impostor
+from asvadv.steps.evaluate.verifiers import MODALITIES, Impostors, check_budgets
 
 __all__ = ["attack_cascade"]
 
@@ -45,8 +45,10 @@ def attack_cascade(
     changed = MODALITIES["both" if cascade.takes_video else "audio"]
     runs = [replace(run, details=())]
     runs += scenario.suite(ensemble, system, eps, survivors=True, modalities=changed)
-    groups = [[impostor(p)] for pairs in scenario.pairs("test") for p in pairs[:max_set_size]]
-    outcomes = with_worst_case(*scenario.gather((runs, scenario.examples("test"), groups)))
+    test = scenario.examples("test")
+    chosen = {pair.candidate for pairs in scenario.pairs("test") for pair in pairs[:max_set_size]}
+    groups = [[each] for each in test.examples if each.key in chosen]
+    outcomes = with_worst_case(*scenario.gather((runs, test, groups)))
     made = rows(outcomes, ["undetected_success_pct"])
     scenario.write(outcomes, sorted(made, key=lambda row: eps.index(row["eps"])))
 

@@ -9,6 +9,7 @@ import torch
 
 from asvadv.corpora import sampling
 from asvadv.data.labels import BONAFIDE
+from asvadv.data.speakers import known_speakers
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.metrics import Estimate
 from asvadv.evaluation.outcomes import Outcome, Setting, write_outcomes
@@ -33,7 +34,7 @@ def score_countermeasures(job: Job, batch_size: int, inspected: int, seed: int) 
     settings = job_settings(folder).node
     models = [load_run(folder, run).to(device) for run in range(1, settings["runs"] + 1)]
     clips, attacks = clips_for(job, models[0], "test"), utterance_table(job, "test", "utt2attack")
-    keys = [utterance.id for utterance in clips.data]
+    keys, speakers = [utterance.id for utterance in clips.data], known_speakers(clips.data)
     excerpts = fusion.Excerpts(clips, keys, settings["seconds"], batch_size, device)
     conditions = {"audio alone": clips}
     if clips.crops:
@@ -50,7 +51,7 @@ def score_countermeasures(job: Job, batch_size: int, inspected: int, seed: int) 
         for run, scores in enumerate(by_run.tolist(), 1):
             pairs = list(zip(clips.data, scores, strict=True))
             own = (Outcome.of_score(setting, u.id, int(u.label == BONAFIDE), s) for u, s in pairs)
-            outcomes += [outcome._replace(group=run) for outcome in own]
+            outcomes += [o._replace(group=run, speaker=speakers.get(o.key)) for o in own]
             lines = (f"{u.id} {attacks[u.id]} {u.label} {score!r}\n" for u, score in pairs)
             write_text(job.folder / f"scores/run{run}.{condition.split()[0]}.txt", "".join(lines))
     write_outcomes(job.folder, outcomes)

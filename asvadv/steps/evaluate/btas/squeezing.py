@@ -28,6 +28,7 @@ from asvadv.steps.evaluate.btas.gates import Gates, distances, write_gates
 from asvadv.steps.evaluate.running import own_eps
 from asvadv.steps.evaluate.verifiers import Impostors, check_budgets
 from asvadv.steps.train.btas import clips_for
+from asvadv.tasks.speakers import with_speakers
 from asvadv.threats import Example
 
 __all__ = ["detect_malicious"]
@@ -131,7 +132,8 @@ class _Screened(System):
 def _plan(systems: Any, clips: Clips, label: str | None, count: int, device: str) -> Any:
     keys = spread([u.id for u in clips.data if label in (None, u.label)], count)
     examples = ExampleSet(clips.data, [], list(CM_CLASSES), device=device, crops=clips.crops)
-    return [Run(systems)], examples, [[Example(key, key, int(label != SPOOF))] for key in keys]
+    chosen = with_speakers((Example(key, key, int(label != SPOOF)) for key in keys), clips.data)
+    return [Run(systems)], examples, [[each] for each in chosen]
 
 
 def _accepted(found: list[Outcome], target: str, sets: Mapping[str, int]) -> Iterator[Outcome]:
