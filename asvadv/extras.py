@@ -1,4 +1,4 @@
-"""Importing what the extra ``video`` installs."""
+"""Importing what an extra installs."""
 
 import importlib
 from types import ModuleType
@@ -10,10 +10,10 @@ class MissingExtraError(AsvadvError):
     """A fault of the installation, and not of the file at hand."""
 
 
-def import_video_extra(name: str, purpose: str) -> ModuleType:
+def import_extra(name: str, extra: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(name)
     except ImportError as error:
         raise MissingExtraError(
-            f"{purpose} needs the module '{name}': pip install 'asvadv[video]'"
+            f"{purpose} needs the module '{name}': pip install 'asvadv[{extra}]'"
         ) from error

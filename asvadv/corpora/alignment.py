@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.signal import oaconvolve
 
 from asvadv.data.audio import SAMPLE_RATE, Samples
-from asvadv.extras import import_video_extra
+from asvadv.extras import import_extra
 
 _PREEMPHASIS = 0.9
 _VAD_RMS = 0.05
@@ -86,7 +86,7 @@ def _whitened(samples: Samples) -> NDArray[np.float64]:
 @cache
 def _voice_detector() -> Callable[[torch.Tensor], list[int]]:
     threads = torch.get_num_threads()
-    silero = import_video_extra("silero_vad", "aligning video")
+    silero = import_extra("silero_vad", "video", "aligning video")
     torch.set_num_threads(threads)  # the import leaves the whole process one thread
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # it loads TorchScript, which is deprecated

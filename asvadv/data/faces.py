@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from asvadv.data.video import FRAME_RATE, Frames, decode_frames
 from asvadv.errors import AsvadvError, suggest
-from asvadv.extras import MissingExtraError, import_video_extra
+from asvadv.extras import MissingExtraError, import_extra
 from asvadv.files import PathLike
 
 # One row a frame: the face's left, top, width and height, as shares of the frame's size.
@@ -105,7 +105,7 @@ def _largest_face(frame: Frames) -> Boxes | None:
 
 @lru_cache
 def _cascade() -> Any:
-    cv2 = import_video_extra("cv2", "finding faces")
+    cv2 = import_extra("cv2", "video", "finding faces")
     folder = getattr(getattr(cv2, "data", None), "haarcascades", None)
     if folder and hasattr(cv2, "CascadeClassifier"):
         cascade = cv2.CascadeClassifier(folder + "haarcascade_frontalface_default.xml")

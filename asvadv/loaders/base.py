@@ -30,6 +30,7 @@ class LoadedModel:
     threshold: float | None = None
     notes: list[str] = field(default_factory=list)
     description: str = ""
+    sample_rate: int | None = None
 
 
 def load(

@@ -1,6 +1,8 @@
 """Speaker models and countermeasures, one architecture a file."""
 
+from asvadv.models.aasist import AASIST
 from asvadv.models.audio_visual import OPV, MultiView
+from asvadv.models.campplus import CAMPlusPlus
 from asvadv.models.face_resnet import FaceResNet
 from asvadv.models.lcnn import LCNN, LCNNFusion
 from asvadv.models.local_attention import LocalAttention
@@ -13,12 +15,15 @@ from asvadv.models.spectrum_lstm import LSTMFusion, SpectrumLSTM
 from asvadv.models.speechbrain_encoder import SpeechBrainEncoder
 from asvadv.models.verifier import Verifier
 from asvadv.models.vgg import VGG
+from asvadv.models.wespeaker_resnet import WeSpeakerResNet
 from asvadv.models.xvector import XVector
 
 __all__ = [
+    "AASIST",
     "LCNN",
     "OPV",
     "VGG",
+    "CAMPlusPlus",
     "FaceResNet",
     "LCNNFusion",
     "LSTMFusion",
@@ -32,5 +37,6 @@ __all__ = [
     "SpectrumLSTM",
     "SpeechBrainEncoder",
     "Verifier",
+    "WeSpeakerResNet",
     "XVector",
 ]

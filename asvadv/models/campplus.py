@@ -1,0 +1,154 @@
+"""CAM++ (Wang and others, 2023). The parts have the names of the published checkpoints.
+
+After the head, tensors are ``(batch, frames, channels)``: most layers are then one matrix product.
+"""
+
+from collections import OrderedDict
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from asvadv.features.kaldi_fbank import KaldiFbank
+from asvadv.models.fbank_encoder import FbankEncoder
+from asvadv.models.residual import ResidualBlock, normalized, square_conv
+
+_HEAD_CHANNELS, _SEGMENT_FRAMES, _DILATIONS = 32, 100, (1, 2, 2)
+
+
+class CAMPlusPlus(FbankEncoder):
+    """``(batch, samples)`` at 16 kHz and optional relative lengths, to ``(batch, dims)``.
+
+    The defaults are 3D-Speaker's, on its own fbank with each band's mean removed.
+
+    Arguments
+    ---------
+    layers : three ints
+        The number of layers in each dense block.
+    channels, growth, bottleneck : int
+        The channels before the first block, those that each layer adds, and those inside a layer.
+    variance_offset : float
+        Added to the variance over frames, before its root. WeSpeaker's is 1e-7.
+
+    Example
+    -------
+    >>> CAMPlusPlus(layers=[1, 1, 1])(torch.randn(2, 8000)).shape
+    torch.Size([2, 192])
+    """
+
+    def __init__(
+        self,
+        dims: int = 192,
+        layers: Sequence[int] = (12, 24, 16),
+        channels: int = 128,
+        growth: int = 32,
+        bottleneck: int = 128,
+        variance_offset: float = 0.0,
+        front_end: KaldiFbank | None = None,
+    ) -> None:
+        super().__init__(front_end or KaldiFbank(remove_mean=True))
+        self.head = _Head()
+        first = _Conv(_HEAD_CHANNELS * -(-self.bands // 8), channels, 5, 2, 2, bias=False)
+        parts: dict[str, nn.Module] = {"tdnn": _named(linear=first, nonlinear=_nonlinear(channels))}
+        for block, (count, dilation) in enumerate(zip(layers, _DILATIONS, strict=True), 1):
+            dense = {
+                f"tdnnd{n + 1}": _DenseLayer(channels + n * growth, bottleneck, growth, dilation)
+                for n in range(count)
+            }
+            channels += count * growth
+            halve = _Conv(channels, channels // 2, 1, bias=False)
+            parts[f"block{block}"] = _named(**dense)
+            parts[f"transit{block}"] = _named(nonlinear=_nonlinear(channels), linear=halve)
+            channels //= 2
+        self.xvector = _named(
+            **parts,
+            out_nonlinear=_nonlinear(channels),
+            stats=_Statistics(variance_offset),
+            dense=_named(
+                linear=_Conv(2 * channels, dims, 1, bias=False),
+                nonlinear=_named(batchnorm=_BatchNorm(dims, affine=False)),
+            ),
+        )
+
+    def embed(self, features: Tensor) -> Tensor:
+        return self.xvector(self.head(features))
+
+
+def _named(**parts: nn.Module) -> nn.Sequential:
+    return nn.Sequential(OrderedDict(parts))
+
+
+def _nonlinear(channels: int) -> nn.Sequential:
+    return _named(batchnorm=_BatchNorm(channels), relu=nn.ReLU())
+
+
+class _BatchNorm(nn.BatchNorm1d):
+    def forward(self, input: Tensor) -> Tensor:
+        if self.training or not self.affine:
+            return super().forward(input.flatten(0, -2)).view_as(input)
+        assert self.running_mean is not None and self.running_var is not None
+        gain = self.weight * torch.rsqrt(self.running_var + self.eps)
+        return torch.addcmul(self.bias - self.running_mean * gain, input, gain)
+
+
+class _Conv(nn.Conv1d):
+    def forward(self, input: Tensor) -> Tensor:
+        if self.kernel_size == (1,):
+            return F.linear(input, self.weight[..., 0], self.bias)
+        return super().forward(input.transpose(1, 2)).transpose(1, 2).contiguous()
+
+
+class _Head(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        width = _HEAD_CHANNELS
+        self.conv1, self.bn1 = square_conv(1, width, 3), nn.BatchNorm2d(width)
+        self.layer1, self.layer2 = (
+            nn.Sequential(ResidualBlock(width, width, (2, 1)), ResidualBlock(width, width, 1))
+            for _ in range(2)
+        )
+        self.conv2, self.bn2 = square_conv(width, width, 3, (2, 1)), nn.BatchNorm2d(width)
+
+    def forward(self, features: Tensor) -> Tensor:
+        hidden = normalized(self.conv1, self.bn1, features[:, None]).relu()
+        hidden = normalized(self.conv2, self.bn2, self.layer2(self.layer1(hidden))).relu()
+        return hidden.flatten(1, 2).transpose(1, 2)
+
+
+class _DenseLayer(nn.Module):
+    def __init__(self, inputs: int, bottleneck: int, growth: int, dilation: int) -> None:
+        super().__init__()
+        self.nonlinear1, self.linear1 = _nonlinear(inputs), _Conv(inputs, bottleneck, 1, bias=False)
+        self.nonlinear2 = _nonlinear(bottleneck)
+        self.cam_layer = _ContextAwareMask(bottleneck, growth, dilation)
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        added = self.cam_layer(self.nonlinear2(self.linear1(self.nonlinear1(hidden))))
+        return torch.cat([hidden, added], 2)
+
+
+class _ContextAwareMask(nn.Module):
+    def __init__(self, inputs: int, outputs: int, dilation: int) -> None:
+        super().__init__()
+        self.linear_local = _Conv(inputs, outputs, 3, 1, dilation, dilation, bias=False)
+        self.linear1, self.linear2 = _Conv(inputs, inputs // 2, 1), _Conv(inputs // 2, outputs, 1)
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        # The mask is the same throughout a segment, so it is computed once for each.
+        frames = hidden.shape[1]
+        segments = torch.stack([each.mean(1) for each in hidden.split(_SEGMENT_FRAMES, 1)], 1)
+        mask = self.linear2(self.linear1(segments + hidden.mean(1, keepdim=True)).relu()).sigmoid()
+        by_frame = mask[:, :, None].expand(-1, -1, _SEGMENT_FRAMES, -1).flatten(1, 2)
+        return self.linear_local(hidden) * by_frame[:, :frames]
+
+
+class _Statistics(nn.Module):
+    def __init__(self, offset: float) -> None:
+        super().__init__()
+        self.offset = offset
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        # Unlike the root of ``var``, ``std`` has a finite gradient for a constant channel.
+        deviation = (hidden.var(1) + self.offset).sqrt() if self.offset else hidden.std(1)
+        return torch.cat([hidden.mean(1), deviation], 1)
