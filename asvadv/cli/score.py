@@ -26,7 +26,16 @@ _TITLES = {
     "sasv_eer_pct": "EER, all impostors",
     "sv_eer_pct": "EER, nontargets",
     "spf_eer_pct": "EER, spoofs",
+    "auc": "AUC",
 }
+_INTERVALS = {
+    "eer_pct": "eer_ci95_pct",
+    "sasv_eer_pct": "eer_ci95_pct",
+    "sv_eer_pct": "sv_eer_ci95_pct",
+    "spf_eer_pct": "spf_eer_ci95_pct",
+    "auc": "auc_ci95",
+}
+_MIN_SPEAKERS = 10
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -53,6 +62,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         task.add_argument("--label-column", metavar="NAME|N", help="the same for the true labels")
         task.add_argument(
             "--subset", metavar="NAME", help="score only this phase of the trials, such as eval"
+        )
+        task.add_argument(
+            "--utt2spk",
+            type=Path,
+            metavar="FILE",
+            help="each utterance's speaker, for the intervals (default: as the files name them)",
         )
         task.add_argument("--negate", action="store_true", help="for scores of the opposite sign")
         task.add_argument(
@@ -134,6 +149,7 @@ def _read(arguments: argparse.Namespace, task: "Task") -> tuple["ScoreFile", "Sc
         label_column=arguments.label_column,
         bonafide_label=getattr(arguments, "bonafide_label", None),
         subset=arguments.subset,
+        utt2spk=arguments.utt2spk,
         options=_OPTIONS + ("--bonafide-label",) * ("bonafide_label" in arguments),
     )
     file = ScoreFile(arguments.scores, task, arguments.key, arguments.column, choices)
@@ -152,11 +168,16 @@ def _show(
     lines = {"Trials": ", ".join(f"{n} {label}" for label, n in results["trials"].items())}
     for name, title in _TITLES.items():
         if (value := results.get(name)) is not None:
-            lines[title] = f"{value:.3f} %" if name.endswith("_pct") else f"{value:.5f}"
+            digits, unit = (3, " %") if name.endswith("_pct") else (5, "")
+            lines[title] = f"{value:.{digits}f}{unit}"
+            if name in _INTERVALS:
+                low, high = results[_INTERVALS[name]]
+                lines[title] += f" ({low:.{digits}f} to {high:.{digits}f})"
     if "p_target" in results:
         lines["minDCF"] += f" at a target prior of {results['p_target']:g}"
     for attack, value in results.get("per_attack_eer_pct", {}).items():
         lines[f"EER of {attack}"] = f"{value:.3f} %"
+    lines["Intervals"] = _basis(results["speakers"], trials)
     width = max(map(len, lines))
     for title, text in lines.items():
         print(f"{title:{width}}  {text}")
@@ -164,6 +185,16 @@ def _show(
         print(f"Warning: {warning}")
     if arguments.plot:
         print(f"DET curve: {arguments.plot}")
+
+
+def _basis(speakers: int | None, trials: "ScoredTrials") -> str:
+    if not (speakers and trials.speakers):
+        return (
+            "95 %, for independent trials: too narrow if they share speakers, "
+            "whom --utt2spk can name"
+        )
+    few = "; with so few they may still be too narrow" * (speakers < _MIN_SPEAKERS)
+    return f"95 %, by a bootstrap over {speakers} speakers from {trials.speakers.origin}{few}"
 
 
 def _plot(path: Path, trials: "ScoredTrials", positive: str, *negatives: str) -> None:

@@ -7,16 +7,14 @@ from typing import NamedTuple
 
 from asvadv.corpora.audio_files import as_id
 from asvadv.corpora.audio_index import AudioIndex
-from asvadv.corpora.speaker_levels import SEX, is_partition_or_sex
 from asvadv.data import Utterance
 from asvadv.data.cells import mostly, sample
 from asvadv.data.choices import Choices
 from asvadv.data.keys import CM, Key, read_key
 from asvadv.data.labels import NONTARGET, label_of
 from asvadv.data.sheet import Sheet, read_sheet
+from asvadv.data.speaker_column import speaker_column
 from asvadv.errors import AsvadvError, some_of
-
-_SPEAKER_HEADINGS = ("speaker", "speakerid", "spk", "spkid", "speakername")
 
 
 class Labelled(NamedTuple):
@@ -97,17 +95,7 @@ def _audio_column(key: Key, index: AudioIndex) -> tuple[int, dict[str, list[Utte
 
 
 def _speakers(sheet: Sheet, audio_column: int) -> list[str] | None:
-    """Under their heading or, as in every ASVspoof, right before the utterances."""
-    everything = range(len(sheet.columns))
-    column = next((c for c in everything if sheet.name(c) in _SPEAKER_HEADINGS), None)
-    if column is None and not sheet.header:
-        # The utterance, its speaker and its label, as In-the-Wild has them, are the other order.
-        column = audio_column - 1 if audio_column else 1 if len(everything) == 3 else None
-        if column and column < audio_column and mostly(SEX.fullmatch, sheet.columns[column]):
-            column -= 1
-        if column is not None and not _may_be_speakers(sheet, column):
-            column = None
-    if column is None:
+    if (column := speaker_column(sheet, audio_column)) is None:
         return None
     names = ["" if name == "-" else as_id(name) for name in sheet.columns[column]]
     for cells in sheet.columns:  # a verifier's protocol names who is claimed, not who speaks
@@ -116,13 +104,3 @@ def _speakers(sheet: Sheet, audio_column: int) -> list[str] | None:
                 "" if label_of(c) == NONTARGET else n for c, n in zip(cells, names, strict=True)
             ]
     return names
-
-
-def _may_be_speakers(sheet: Sheet, column: int) -> bool:
-    names = sheet.columns[column].words
-    is_attack = column and "-" in names
-    if sheet.is_fractional(column) or all(map(is_partition_or_sex, names)):
-        return False
-    return not (
-        is_attack or any(map(label_of, names)) or names == {"-"} or sheet.is_row_number(column)
-    )

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from asvadv.corpora.audio_files import Parts, as_id, joined_id, list_files, shared_folders
-from asvadv.corpora.speaker_levels import SEX, SpeakersNotFound, find_levels, is_no_person
+from asvadv.corpora.speaker_levels import SpeakersNotFound, find_levels, is_no_person
 from asvadv.data import Utterance
+from asvadv.data.speaker_column import SEX
 from asvadv.errors import AsvadvError, some_of
 
 VOXCELEB_SPEAKER = re.compile(r"id\d{5}")

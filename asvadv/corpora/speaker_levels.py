@@ -7,9 +7,9 @@ from collections.abc import Collection, Sequence
 from asvadv.corpora.audio_files import Parts
 from asvadv.corpora.sampling import spread
 from asvadv.data.labels import label_of
+from asvadv.data.speaker_column import SEX, is_partition_or_sex
 from asvadv.errors import AsvadvError, some_of
 
-SEX = re.compile(r"m|f|(fe)?males?|(wo)?m[ae]n", re.IGNORECASE)
 _SPEAKER = re.compile(
     r"(id|spkr?|speaker|talker|actor|subject|person|user|client)[-_ ]?\d+\w*"
     r"|(fe)?male[-_ ]?\d+|(spkr?|speaker)[-_ ]?[a-z]|(spkr?|speaker)[-_ ](?!data|audio|wav)\w+"
@@ -21,11 +21,6 @@ _SPEAKER = re.compile(
 _SHORT_SPEAKER = re.compile(r"s[-_]?\d+", re.IGNORECASE)
 # These may as well be people, or letters that stand for them.
 _GIVEN_NAME = re.compile("dev|val|mic|day|man|m|f", re.IGNORECASE)
-_PARTITION = re.compile(
-    r"train(ing)?|test(ing)?|dev(el(opment)?)?|eval(uation)?|val(id(ation)?)?|enroll?(ment)?"
-    r"|probes?|(sess?(ion)?|day|take)[-_ ]?\d*|wavs?|flac",
-    re.IGNORECASE,
-)
 _NOT_A_PERSON = re.compile(
     # Partitions and groups
     r"train(ing)?|test(ing)?|dev(el(opment)?)?|eval(uation)?|val(id(ation)?)?|enroll?(ment)?"
@@ -105,11 +100,6 @@ def is_no_person(name: str, ignored: Collection[str] = ()) -> bool:
     known = [bool(label_of(word) or _NOT_A_PERSON.fullmatch(word)) for word in words]
     is_plain = all(is_known or len(word) < 3 for word, is_known in zip(words, known, strict=True))
     return any(known) and is_plain and not _SPEAKER.fullmatch(name)
-
-
-def is_partition_or_sex(name: str) -> bool:
-    """Stricter than ``is_no_person``: nobody would call a speaker so."""
-    return bool(SEX.fullmatch(name) or _PARTITION.fullmatch(name))
 
 
 def _words(name: str) -> list[str]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from pathlib import Path
 
 
 @dataclass(frozen=True)
@@ -12,6 +13,7 @@ class Choices:
     label_column: str | None = None
     bonafide_label: str | None = None
     subset: str | None = None
+    utt2spk: Path | None = None
     subset_may_be_absent: bool = False
     options: Collection[str] = ()
 

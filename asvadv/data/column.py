@@ -114,3 +114,14 @@ def joint_hashes(hashes: Iterable[Hashes]) -> Hashes:
     for other in others:
         joint = joint * 1_000_003 + other
     return joint
+
+
+def places_in(listed: Hashes, wanted: Hashes) -> NDArray[np.intp]:
+    """A place in ``listed``, which is not empty, for each wanted id; or -1."""
+    order, wanted_order = np.argsort(listed), np.argsort(wanted)
+    # A search in order is many times faster.
+    places = np.searchsorted(listed[order], wanted[wanted_order])
+    rows = np.empty_like(wanted_order)
+    rows[wanted_order] = order.take(places, mode="clip")
+    rows[listed[rows] != wanted] = -1
+    return rows

@@ -14,12 +14,13 @@ from numpy.typing import NDArray
 
 from asvadv.data.cells import sample
 from asvadv.data.choices import Choices
-from asvadv.data.column import Hashes, count_distinct, joint_hashes
+from asvadv.data.column import Hashes, count_distinct, joint_hashes, places_in
 from asvadv.data.id_columns import Specificity, counts_lines, has_names, side_column, specificity
 from asvadv.data.keys import Key
 from asvadv.data.sheet import Sheet
 from asvadv.data.subsets import phases
 from asvadv.data.trial_ids import (
+    DEPTHS,
     Rows,
     bare_id,
     bare_ids,
@@ -30,8 +31,6 @@ from asvadv.data.trial_ids import (
 )
 from asvadv.errors import AsvadvError, some_of
 
-# How many parts of a path to compare; None compares ids as they are written.
-_DEPTHS = (None, 4, 3, 2, 1)
 _MAX_ID_COLUMNS = 4
 Columns = tuple[int, ...]
 
@@ -48,13 +47,7 @@ class _Match:
     @cached_property
     def rows(self) -> Rows:
         """For each row of the key, a row of the scores that has its id, or -1."""
-        order, wanted_order = np.argsort(self.offered), np.argsort(self.wanted)
-        # A search in order is many times faster.
-        places = np.searchsorted(self.offered[order], self.wanted[wanted_order])
-        rows = np.empty_like(wanted_order)
-        rows[wanted_order] = order.take(places, mode="clip")
-        rows[self.offered[rows] != self.wanted] = -1
-        return rows
+        return places_in(self.offered, self.wanted)
 
     @cached_property
     def hits(self) -> int:
@@ -193,7 +186,7 @@ class _Search:
         best = None
         cells = [self._key.sheet.columns[c] for c in listed]
         everything = [*cells, *(self._scores.columns[c] for c in scored)]
-        for depth in _DEPTHS:
+        for depth in DEPTHS:
             if depth and depth > 1 and not any(c.has_text("/", "\\") for c in everything):
                 continue
             wanted = [self._hashed(self._key.sheet, column, depth) for column in listed]

@@ -16,6 +16,7 @@ from asvadv.data.keys import Key, Task, advice_on_labels, find_key, id_columns, 
 from asvadv.data.label_column import Strings
 from asvadv.data.sheet import Sheet, read_sheet
 from asvadv.data.trial_ids import Rows, count_once, first_rows, id_at
+from asvadv.data.trial_speakers import TrialSpeakers, find_trial_speakers
 from asvadv.errors import AsvadvError
 
 
@@ -28,6 +29,7 @@ class ScoredTrials:
     attacks: Strings | None
     warnings: list[str]
     has_own_labels: bool
+    speakers: TrialSpeakers | None = None
 
     def of(self, label: str) -> NDArray[np.float64]:
         return self.scores[self.labels == label]
@@ -58,20 +60,23 @@ class ScoreFile:
         else:
             key = read_key(read_sheet(key_path), task, choices)
             listed, self._rows = key.rows(), _join(key, sheet, task, place, choices)
-        # The key's text is not kept: it is most of the memory.
-        self._trials = ScoredTrials(
-            sheet.numbers(place)[self._rows],
-            key.labels[listed],
-            None if key.attacks is None else key.attacks[listed],
-            list(dict.fromkeys([*key.sheet.warnings, *sheet.warnings])),
-            key_path is None,
-        )
+        scores, labels = sheet.numbers(place)[self._rows], key.labels[listed]
         for label in task.classes:
-            if label not in self._trials.labels:
+            if label not in labels:
                 where = "" if key.chosen is None else f" in the subset '{choices.subset}'"
                 raise AsvadvError(
                     f"{key.sheet.path}: a class is missing: there are no {label} trials{where}"
                 )
+        speakers = find_trial_speakers(key, listed, sheet, self._rows, task, choices.utt2spk)
+        # The key's text is not kept: it is most of the memory.
+        self._trials = ScoredTrials(
+            scores,
+            labels,
+            None if key.attacks is None else key.attacks[listed],
+            list(dict.fromkeys([*key.sheet.warnings, *sheet.warnings])),
+            key_path is None,
+            speakers,
+        )
 
     def trials(self) -> ScoredTrials:
         return self._trials

@@ -212,7 +212,8 @@ def _delimiter(texts: Sequence[str], top: Sequence[str]) -> str | None:
         by_spaces = {len(text.split()) for text in texts}
         spaces_part_too = len(by_spaces) == 1 and max(by_spaces) > max(by_tabs)
         # Each speaker's name may have a space, but then the header has none.
-        if any(text.count("\t") + 1 == len(text.split()) == max(by_tabs) > 2 for text in top):
+        whole = [text for text in top if text.count("\t") + 1 == len(text.split()) == max(by_tabs)]
+        if any(max(by_tabs) > 2 or re.search("(?i)\t(speaker|spk)", text) for text in whole):
             spaces_part_too = False
         return "\t" if len(by_tabs) == 1 and not spaces_part_too else None
     return "," if mostly(has_parting_comma, texts) else None

@@ -12,6 +12,8 @@ from asvadv.errors import AsvadvError
 
 TrialId = tuple[str, ...]
 Rows = NDArray[np.intp]
+# How many parts of a path to compare; None compares ids as they are written.
+DEPTHS = (None, 4, 3, 2, 1)
 _EXTENSION = re.compile(
     r"\.(?:flac|wav|mp3|m4a|mp4|aac|ogg|opus|sph|npy|npz|pt):?$|:$", re.IGNORECASE | re.MULTILINE
 )

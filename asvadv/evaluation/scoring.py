@@ -14,7 +14,9 @@ from asvadv.data.score_files import ScoredTrials, ScoreFile
 from asvadv.errors import AsvadvError
 from asvadv.files import read_json, write_json
 from asvadv.metrics import AsvRates
+from asvadv.metrics.bootstrap import SpeakerDraws
 from asvadv.metrics.curves import Floats
+from asvadv.metrics.intervals import auc_interval, eer_interval
 
 Report = dict[str, Any]
 _TANDEM_FORMS = {"min_tdcf_legacy": True, "min_tdcf_revised": False}
@@ -94,6 +96,7 @@ def cm_results(trials: ScoredTrials, asv: ScoredTrials | None = None) -> Report:
     return {
         "trials": {BONAFIDE: len(bonafide), SPOOF: len(spoof)},
         **_eer(bonafide, spoof),
+        **_intervals(trials, BONAFIDE, SPOOF),
         **tandem_costs(bonafide, spoof, asv_rates(asv) if asv else None, warnings),
         "min_dcf": metrics.min_dcf(bonafide, spoof, **_ASVSPOOF5_COSTS),
         "act_dcf": metrics.act_dcf(bonafide, spoof, **_ASVSPOOF5_COSTS),
@@ -112,6 +115,7 @@ def asv_results(trials: ScoredTrials, p_target: float) -> Report:
     return {
         "trials": {TARGET: len(target), NONTARGET: len(nontarget)},
         **_eer(target, nontarget),
+        **_intervals(trials, TARGET, NONTARGET),
         "min_dcf": metrics.min_dcf(target, nontarget, p_target=p_target),
         "p_target": p_target,
         "warnings": warnings,
@@ -140,6 +144,9 @@ def sasv_results(trials: ScoredTrials, cm_scores: Floats | None = None) -> Repor
         "sasv_eer_pct": 100 * metrics.eer(target, impostors)[0],
         "sv_eer_pct": 100 * metrics.eer(target, nontarget)[0],
         "spf_eer_pct": 100 * metrics.eer(target, spoof)[0],
+        **_intervals(trials, TARGET, NONTARGET, SPOOF),
+        "sv_eer_ci95_pct": _eer_interval(*_with_draws(trials, TARGET, NONTARGET)),
+        "spf_eer_ci95_pct": _eer_interval(*_with_draws(trials, TARGET, SPOOF)),
         "warnings": warnings,
     }
 
@@ -147,6 +154,29 @@ def sasv_results(trials: ScoredTrials, cm_scores: Floats | None = None) -> Repor
 def _eer(positives: Floats, negatives: Floats) -> Report:
     rate, threshold = metrics.eer(positives, negatives)
     return {"eer_pct": 100 * rate, "eer_threshold": threshold}
+
+
+def _intervals(trials: ScoredTrials, *classes: str) -> Report:
+    """Of the first class against the others, over speakers if they are known."""
+    positives, negatives, draws = _with_draws(trials, *classes)
+    return {
+        "eer_ci95_pct": _eer_interval(positives, negatives, draws),
+        "auc": metrics.auc(positives, negatives),
+        "auc_ci95": list(auc_interval(positives, negatives, draws)),
+        "speakers": draws.speakers if draws else None,
+    }
+
+
+def _with_draws(trials: ScoredTrials, *classes: str) -> tuple[Floats, Floats, SpeakerDraws | None]:
+    by_class = [np.flatnonzero(trials.labels == label) for label in classes]
+    rows, known = np.concatenate(by_class), trials.speakers
+    draws = SpeakerDraws.of_codes(known.tested[rows], known.enrolled[rows]) if known else None
+    positives, negatives = np.split(trials.scores[rows], [len(by_class[0])])
+    return positives, negatives, draws
+
+
+def _eer_interval(positives: Floats, negatives: Floats, draws: SpeakerDraws | None) -> list[float]:
+    return [100 * edge for edge in eer_interval(positives, negatives, draws)]
 
 
 def _negated_eer(positives: Floats, negatives: Floats) -> float | None:

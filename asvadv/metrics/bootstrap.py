@@ -41,7 +41,8 @@ class SpeakerDraws:
     ) -> "SpeakerDraws | None":
         """From each trial's speakers, with None for one that is not known."""
         names = sorted({name for name in {*tested, *enrolled} if name is not None})
-        codes = {None: UNKNOWN, **{name: code for code, name in enumerate(names)}}
+        codes: dict[str | None, int] = {name: code for code, name in enumerate(names)}
+        codes[None] = UNKNOWN
         first, second = ([codes[name] for name in side] for side in (tested, enrolled or tested))
         return cls.of_codes(np.array(first, np.int32), np.array(second, np.int32))
 
@@ -119,7 +120,9 @@ def drawn_medians(values: Floats, draws: SpeakerDraws) -> tuple[Floats, Floats]:
 def drawn_eers(positives: Floats, negatives: Floats, draws: SpeakerDraws) -> Floats:
     """``eer`` in each draw that has both classes. ``draws`` lists the positives first."""
     draws, good, bad = _with_both_classes(draws, len(positives))
-    order = np.argsort(np.concatenate([positives, negatives]), kind="stable")
+    # A tied positive comes first. A stable sort is slow, unless it only has to merge two runs.
+    order = np.concatenate([np.argsort(positives), np.argsort(negatives) + len(positives)])
+    order = order[np.argsort(np.concatenate([positives, negatives])[order], kind="stable")]
     is_positive = order < len(positives)
     # In units of 1 / (good * bad), the gap between the two rates starts at good * bad. To reject a
     # positive narrows it by ``bad``, and to reject a negative by ``good``.

@@ -125,5 +125,6 @@ def auc(positives: ArrayLike, negatives: ArrayLike) -> float:
     >>> auc([1.0, 2.0], [0.0, 1.0])
     0.875
     """
-    false, true, _ = roc_curve(positives, negatives)
-    return float(np.diff(false) @ (true[1:] + true[:-1])) / 2
+    good, bad = sorted_scores(positives, "positive"), sorted_scores(negatives, "negative")
+    beaten = np.searchsorted(bad, good, "left").sum() + np.searchsorted(bad, good, "right").sum()
+    return int(beaten) / (2 * len(good) * len(bad))

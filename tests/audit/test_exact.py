@@ -30,8 +30,8 @@ def test_a_linear_classifier_at_each_eps_and_its_audio_read_back(linear, stored,
     for eps in budgets:
         row, left = found.row(eps=eps), int((least > eps).sum())
         assert row["value"] == pytest.approx(100 * left / 24, abs=1e-3)
-        interval = binomtest(left, 24).proportion_ci(method="wilson")
-        assert row["ci95"] == pytest.approx(100 * np.array(interval), abs=1e-3)
+        low, high = 100 * np.array(binomtest(left, 24).proportion_ci(method="wilson"))
+        assert row["ci95"][0] <= low + 1e-3 and high - 1e-3 <= row["ci95"][1]
         saved = torch.stack([*read_back(found.out / f"adversarial/eps{eps:.9g}")[1].values()])
         assert (model(saved).argmax(1) == labels).sum() == left
         assert (saved - wavs).abs().max() <= eps

@@ -100,7 +100,7 @@ def score(tmp_path, capsys):
 )
 def test_score_files_of_every_shape_give_the_same_figures(score, text):
     figures = score(text, table(PROTOCOL))
-    assert figures == score(table("{id} {attack} {label} {score}"))
+    assert figures == score(table(PROTOCOL + " {score}"))
     assert figures["eer_pct"] == 25 and figures["per_attack_eer_pct"] == {"A01": 0, "A02": 37.5}
 
 

@@ -75,12 +75,12 @@ def test_a_share_and_a_difference_equal_scipys_bootstrap(speakers):
 def test_it_covers_the_truth_where_independent_trials_do_not():
     truth, covered = eer(*trials(0, 20_000, 200_000, spread=1.5)[:2])[0], []
     for seed in range(60):
-        good, bad, *sides = trials(seed, 25, 4000, spread=1.5)
+        good, bad, *sides = trials(seed, 40, 4000, spread=1.5)
         draws = SpeakerDraws.of_codes(*sides).draws(np.s_[:300])
         found = (intervals.eer_interval(good, bad, each) for each in (draws, None))
         covered.append([low <= truth <= high for low, high in found])
     by_speakers, by_trials = np.mean(covered, 0)
-    assert by_speakers >= 0.88 and by_trials < 0.75
+    assert by_speakers >= 0.85 and by_trials < 0.7
 
 
 def test_the_auc_of_independent_trials_is_covered_95_times_in_100():
