@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from asvadv.corpora.sampling import batched, in_turn, seed_for, shuffled
 from asvadv.corpora.trials import by_speaker
@@ -85,7 +85,8 @@ class ExampleSet:
         inputs = dict(seen) if system.frame_rate else {"audio": seen}
         if batch.examples[0].enrol and system.verifies:
             names = (str((attacking and each.aim) or each.enrol) for each in batch.examples)
-            inputs[ENROLMENT] = torch.cat([self._enrolment(system, name) for name in names])
+            rows = [self._enrolment(system, name)[0] for name in names]
+            inputs[ENROLMENT] = pad_sequence(rows, batch_first=True)
         return replace(batch, inputs=inputs)
 
     def single(self, system: System, example: Example) -> Batch:
@@ -110,6 +111,6 @@ class ExampleSet:
             for key in self.enrolled(name):
                 torch.manual_seed(seed_for(self.seed, key))
                 with blamed_on(f"the model fails on '{key}'"):
-                    found.append(system.embed(self.read(key)))
-            self._embedded[system.name, name] = F.normalize(torch.cat(found)).mean(0, keepdim=True)
+                    found.append(system.enrol(self.read(key)))
+            self._embedded[system.name, name] = system.enrolment(found)
         return self._embedded[system.name, name]

@@ -1,7 +1,7 @@
 """The system under attack: a model with its channel, defence, detector and thresholds."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from asvadv.data import FRAME_RATE
 from asvadv.defenses import Cascade
 from asvadv.defenses.detector import l1_distance
 from asvadv.errors import AsvadvError
+from asvadv.evaluation.enrolments import pack, unpack
 from asvadv.evaluation.outcomes import NO_DEFENSE
 from asvadv.models.clips import BOUNDS, frame_rate_of
 from asvadv.threats.batch import ENROLMENT, Batch, Inputs
@@ -35,7 +36,8 @@ class System(nn.Module):
 
     A decision stage, such as a detector, refuses an input whose margin is below 0. In a ``binary``
     task class 1 is acceptance, and ``threshold`` is taken off its logit. With an enrolment among
-    the inputs the model gives embeddings, and the score is their cosine.
+    the inputs the model gives embeddings, and the score is their cosine, unless the model has
+    ``score_embeddings``; or, if it ``takes_pairs``, it scores the waveforms themselves.
     """
 
     def __init__(
@@ -62,6 +64,8 @@ class System(nn.Module):
         # Attacks call ``forward`` within this; a verdict comes from ``respond``, without it.
         self.while_attacked: Callable[[], AbstractContextManager[Any]] = nullcontext
         self._length_argument = length_argument(model)
+        self._takes_pairs = getattr(model, "takes_pairs", False)
+        self._scores_itself = self._takes_pairs or hasattr(model, "score_embeddings")
 
     @property
     def takes_lengths(self) -> bool:
@@ -93,8 +97,7 @@ class System(nn.Module):
 
     def raw(self, inputs: Inputs, lengths: Tensor | None = None) -> Any:
         """The model's own outputs, behind the defence. It may change its copy of the audio."""
-        wavs = inputs["audio"].clone()
-        wavs = wavs if self.defense is None else self.defense(wavs)
+        wavs = self._defended(inputs)
         lengths = wavs.new_ones(len(wavs)) if lengths is None else lengths
         given = {"audio": wavs, "video": inputs["video"]} if self.frame_rate else wavs
         options = {self._length_argument: lengths} if self._length_argument else {}
@@ -104,6 +107,25 @@ class System(nn.Module):
 
     def embed(self, inputs: Inputs, lengths: Tensor | None = None) -> Tensor:
         """``(batch, dims)``, of norm 1."""
+        return F.normalize(self._embeddings(inputs, lengths), dim=1)
+
+    def enrol(self, inputs: Inputs) -> Tensor:
+        """What is kept of one enrolment utterance, as a single row."""
+        if self._takes_pairs:
+            return self._defended(inputs)
+        return self._embeddings(inputs, None) if self._scores_itself else self.embed(inputs)
+
+    def enrolment(self, enrolled: Sequence[Tensor]) -> Tensor:
+        """A speaker's row of the input ``ENROLMENT``, from what ``enrol`` kept."""
+        if self._scores_itself:
+            return pack([each[0] for each in enrolled])
+        return F.normalize(torch.cat(list(enrolled))).mean(0, keepdim=True)
+
+    def _defended(self, inputs: Inputs) -> Tensor:
+        wavs = inputs["audio"].clone()
+        return wavs if self.defense is None else self.defense(wavs)
+
+    def _embeddings(self, inputs: Inputs, lengths: Tensor | None) -> Tensor:
         found, rows = self.raw(inputs, lengths), len(inputs["audio"])
         shape = tuple(found.shape) if isinstance(found, Tensor) else ()
         if shape[:1] != (rows,) or sum(size > 1 for size in shape[1:]) != 1:
@@ -111,7 +133,21 @@ class System(nn.Module):
                 f"a verifier's model must return (batch, dims) embeddings, but for a batch of "
                 f"{rows} it gave {shape or type(found).__name__}"
             )
-        return F.normalize(found.flatten(1), dim=1)
+        return found.flatten(1)
+
+    def _trial_scores(self, inputs: Inputs, lengths: Tensor | None) -> Tensor:
+        """Either side may have one row for all trials."""
+        enrolments = inputs[ENROLMENT]
+        if not self._scores_itself:
+            return (self.embed(inputs, lengths) * F.normalize(enrolments, dim=1)).sum(1)
+        tests = self._defended(inputs) if self._takes_pairs else self._embeddings(inputs, lengths)
+        rows, scores = max(len(enrolments), len(tests)), []
+        for row, test in zip(enrolments.expand(rows, -1), tests.expand(rows, -1), strict=True):
+            if self._takes_pairs:
+                scores.append(self.model(unpack(row), test[None]))
+            else:
+                scores.append(self.model.score_embeddings(torch.stack(unpack(row)), test[None]))
+        return torch.cat(scores)
 
     def logits(self, outputs: Tensor) -> Tensor:
         return outputs[:, : outputs.shape[1] - self.stages]
@@ -138,8 +174,8 @@ class System(nn.Module):
 
     def _logits(self, inputs: Inputs, lengths: Tensor | None) -> Tensor:
         if ENROLMENT in inputs:
-            cosines = (self.embed(inputs, lengths) * F.normalize(inputs[ENROLMENT], dim=1)).sum(1)
-            return as_logits(cosines - self.threshold, len(cosines))
+            scores = self._trial_scores(inputs, lengths)
+            return as_logits(scores - self.threshold, len(scores))
         logits = as_logits(self.raw(inputs, lengths), len(inputs["audio"]))
         if self.gives_probabilities:
             logits = logits.clamp_min(_TINY).log()

@@ -1,5 +1,7 @@
 """Kaldi's log mel filterbank, for a batch and with a gradient."""
 
+from contextlib import nullcontext
+
 import torch
 from torch import Tensor, nn
 
@@ -84,7 +86,8 @@ class KaldiFbank(nn.Module):
         frames = frames - frames.mean(2, keepdim=True)
         frames = frames - _PREEMPHASIS * torch.cat([frames[..., :1], frames[..., :-1]], 2)
         # Half precision would overflow on the energies of 16-bit integers.
-        with torch.autocast(wavs.device.type, enabled=False):
+        has_autocast = torch.amp.is_autocast_available(wavs.device.type)
+        with torch.autocast(wavs.device.type, enabled=False) if has_autocast else nullcontext():
             power = filterbank_power(frames.flatten(1), self.window, self.filters, self.n_fft, size)
         features = torch.log(power.clamp_min(_ENERGY_FLOOR))
         return features - features.mean(1, keepdim=True) if self.remove_mean else features

@@ -8,17 +8,16 @@ from torch import Tensor
 from asvadv.errors import AsvadvError
 from asvadv.loaders.base import LoadedModel
 from asvadv.loaders.fbanks import FBANK_SETTINGS, TOOLKITS, Fbank
+from asvadv.loaders.recognizing import LANDMARKS
 from asvadv.loaders.sources import check_task, split_settings
 from asvadv.models import CAMPlusPlus
 from asvadv.models.weights import fill, network_in, size_of, weights_file
-
-LANDMARK = "xvector.tdnn.linear.weight"
 
 
 def build(source: str, task: str | None) -> LoadedModel:
     source, settings = split_settings(source, FBANK_SETTINGS)
     path = weights_file(source)
-    state = network_in(path, LANDMARK, "CAM++")
+    state = network_in(path, LANDMARKS["campplus"], "CAM++")
     check_task(source, task, "a speaker encoder", "asv")
     # The same network, but trained on another fbank.
     if "fbank" not in settings and (path.stem == "avg_model" or "projection.weight" in state):
@@ -27,7 +26,7 @@ def build(source: str, task: str | None) -> LoadedModel:
             "name its fbank, as in campplus=FILE,fbank=wespeaker"
         )
     model = from_weights(state, path, TOOLKITS["3dspeaker"].changed(settings))
-    return LoadedModel(model, "campplus", description=f"CAM++ ({path.name})")
+    return LoadedModel(model, "campplus", description=f"CAM++ ({path.name})", sample_rate=16000)
 
 
 def from_weights(

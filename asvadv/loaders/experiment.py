@@ -17,7 +17,7 @@ from asvadv.models.weights import load_weights
 THRESHOLD_FILE, THRESHOLD_FORMAT = "threshold.json", 1
 
 
-def build(source: str, task: str, system: str | None) -> LoadedModel:
+def build(source: str, task: str | None, system: str | None) -> LoadedModel:
     """From an experiment directory, or from one system's folder in its ``train``."""
     folder = Path(source).resolve()
     folder = _system_in(folder, system) if (folder / "train").is_dir() else folder
@@ -26,11 +26,11 @@ def build(source: str, task: str, system: str | None) -> LoadedModel:
         raise AsvadvError(f"{folder}: holds no training that finished; run the recipe again")
     settings = job_settings(folder).node
     own = "asv" if "encoder" in settings else "sid" if (folder / "speakers.txt").exists() else "cm"
-    if task != own:
+    if task not in (own, None):
         raise AsvadvError(f"{folder}: is a system for --task {own}, not {task}")
-    if task == "sid":
+    if own == "sid":
         return load_classifier(folder)
-    if task == "asv":
+    if own == "asv":
         return LoadedModel(load_encoder(folder), name, threshold=find_threshold(exp_dir, name))
     if "runs" in settings:
         return LoadedModel(load_run(folder), name)

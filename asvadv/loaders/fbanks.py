@@ -49,4 +49,8 @@ class Fbank:
         return KaldiFbank(**asdict(self))
 
 
-TOOLKITS = {"wespeaker": Fbank("hamming", 32768), "3dspeaker": Fbank("povey", 1)}
+TOOLKITS = {
+    "wespeaker": Fbank("hamming", 32768),
+    "3dspeaker": Fbank("povey", 1),
+    "kaldi": Fbank("povey", 32768),
+}

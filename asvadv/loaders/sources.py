@@ -23,3 +23,10 @@ def split_settings(source: str, known: Sequence[str]) -> tuple[str, dict[str, st
             raise AsvadvError(f"{source}: has no setting '{key}'; {suggest(key, known)}")
         settings[key] = value
     return source, settings
+
+
+def path_of(source: str) -> str:
+    """Without its settings."""
+    while found := _SETTING.fullmatch(source):
+        source = found[1]
+    return source

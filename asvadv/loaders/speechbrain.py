@@ -9,8 +9,8 @@ from asvadv.models import SpeechBrainEncoder
 from asvadv.models.pretrained import load_pretrained
 
 
-def build(source: str, task: str) -> LoadedModel:
-    if task == "asv":
+def build(source: str, task: str | None) -> LoadedModel:
+    if task in ("asv", None):
         return LoadedModel(SpeechBrainEncoder.load(source))
     needed = ["compute_features", "embedding_model", "classifier", "label_encoder"]
     parts = load_pretrained(source, needed)

@@ -13,6 +13,7 @@ from asvadv.files import read_text
 from asvadv.loaders import campplus
 from asvadv.loaders.base import LoadedModel
 from asvadv.loaders.fbanks import FBANK_SETTINGS, TOOLKITS, Fbank
+from asvadv.loaders.recognizing import LANDMARKS
 from asvadv.loaders.sources import check_task, split_settings
 from asvadv.models import WeSpeakerResNet
 from asvadv.models.weights import fill, network_in, size_of, weights_file
@@ -50,7 +51,7 @@ def build(source: str, task: str | None) -> LoadedModel:
     named = [folder / name for name in _WEIGHTS if (folder / name).is_file()]
     path = weights_file(str(named[0] if named and given.is_dir() else given))
     if kind == "CAMPPlus":
-        state = network_in(path, campplus.LANDMARK, "CAM++")
+        state = network_in(path, LANDMARKS["campplus"], "CAM++")
         model: nn.Module = campplus.from_weights(state, path, fbank, VARIANCE_OFFSET)
     else:
         model = _resnet(network_in(path, "seg_1.weight", "ResNet"), path, fbank)

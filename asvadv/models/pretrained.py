@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from asvadv.devices import usable_gpus
 from asvadv.errors import AsvadvError, cause_of
 
-_HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*")
+HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*")
 
 
 def load_pretrained(source: str | None, needed: Sequence[str]) -> Any:
@@ -28,7 +28,7 @@ def load_pretrained(source: str | None, needed: Sequence[str]) -> Any:
     if Path(source).is_dir():
         if not Path(source, "hyperparams.yaml").is_file():
             raise AsvadvError(f"{source}: has no hyperparams.yaml")
-    elif not _HUB_ID.fullmatch(source):
+    elif not HUB_ID.fullmatch(source):
         raise AsvadvError(f"{source}: is neither a folder nor a hub id such as 'owner/model'")
     try:
         loaded = Pretrained.from_hparams(source, run_opts={"device": "cpu"}, freeze_params=False)
@@ -76,6 +76,14 @@ def _normalizer(parts: dict[str, Any], source: str) -> nn.Module | None:
 
 def place_model(model: Any, device: str | None) -> torch.device:
     """Where the model computes: where it is, unless ``device`` moves it."""
+    model, *scorers = getattr(model, "wrapped_callables", [model])  # of a loader's adapter
+    place = _place(model, device)
+    for scorer in scorers:
+        _place(scorer, str(place))
+    return place
+
+
+def _place(model: Any, device: str | None) -> torch.device:
     owner = getattr(model, "__self__", model)  # of a method, such as SpeechBrain's encode_batch
     is_module = isinstance(owner, nn.Module)
     if device is None:

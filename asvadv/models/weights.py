@@ -54,6 +54,10 @@ def _fault(path: Path, error: Exception) -> str:
     return cause_of(error)
 
 
+def checkpoints_in(folder: Path) -> list[Path]:
+    return sorted(p for p in folder.iterdir() if p.suffix in WEIGHTS_SUFFIXES and p.name[0] != ".")
+
+
 def weights_file(source: str) -> Path:
     """The file itself, or the only checkpoint in a folder."""
     path = Path(source).expanduser()
@@ -61,7 +65,7 @@ def weights_file(source: str) -> Path:
         raise AsvadvError(f"{source or 'the weights'}: no such file or folder")
     if not path.is_dir():
         return path
-    found = sorted(p for p in path.iterdir() if p.suffix in WEIGHTS_SUFFIXES and p.name[0] != ".")
+    found = checkpoints_in(path)
     if len(found) != 1:
         names = some_of((each.name for each in found), 6)
         raise AsvadvError(f"{path}: name the file of the weights; the checkpoints there: {names}")
