@@ -3,7 +3,8 @@
 from asvadv.attacks.base import Attack
 from asvadv.attacks.gradient import GradientAttack
 from asvadv.attacks.mifgsm import MIFGSM
-from asvadv.attacks.named import APGD, BIM, FGSM, PGD
+from asvadv.attacks.min_norm import FMN
+from asvadv.attacks.named import APGD, BIM, FGSM, PGD, AdamPGD
 from asvadv.attacks.objectives import (
     CrossEntropy,
     FeatureScattering,
@@ -20,8 +21,10 @@ __all__ = [
     "APGD",
     "BIM",
     "FGSM",
+    "FMN",
     "MIFGSM",
     "PGD",
+    "AdamPGD",
     "Attack",
     "AttackResult",
     "BurstSearch",

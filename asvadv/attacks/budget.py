@@ -88,6 +88,19 @@ class Budget:
             candidate = self.clean + change * torch.where(size > self.eps, self.eps / size, 1)
         return candidate.clamp(self.lowest, self.highest)
 
+    def size(self, point: Tensor) -> Tensor:
+        """The norm of each example's change, shaped like ``eps``."""
+        order = 2 if self.norm == "l2" else torch.inf
+        return along_batch((point - self.clean).flatten(1).norm(order, dim=1), point)
+
+    def narrowed(self, eps: Tensor) -> "Budget":
+        """With a radius for each example that is no larger than it was."""
+        part = copy.copy(self)
+        part.eps = eps
+        part.lowest = self.lowest.maximum(part._edge(-1))
+        part.highest = self.highest.minimum(part._edge(1))
+        return part
+
     def random_point(self, generators: Sequence[torch.Generator] | None) -> Tensor:
         """A point drawn uniformly from the ball; a generator each makes examples independent."""
         if generators is None:

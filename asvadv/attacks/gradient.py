@@ -14,6 +14,7 @@ from asvadv.attacks.loop import Ascent, Candidates
 from asvadv.attacks.objectives import CrossEntropy, Objective
 from asvadv.attacks.problem import Problem
 from asvadv.attacks.result import AttackResult, measure
+from asvadv.attacks.soft_log import SoftLog
 from asvadv.attacks.step_rules import StepRule
 from asvadv.attacks.victim import check_labels
 from asvadv.errors import AsvadvError, suggest
@@ -77,6 +78,13 @@ class GradientAttack:
     precision : "fp32" or "bf16"
         With "bf16" the steps go through the model under autocast. The inputs keep their
         precision, and ``fooled`` is judged without autocast.
+    soft_log : float
+        For a model that takes the logarithm of a spectrum: the backward pass sees it through a
+        floor of this share of what noise of the budget's size puts into each band. The share
+        falls to a hundredth of that over the steps. 0.03 suits speech, and 0 is the true gradient.
+    shrink : float
+        Whenever the model is fooled, go on within a budget that is smaller than that change by
+        this share. Each example keeps the smallest change that fooled the model.
 
     Example
     -------
@@ -90,7 +98,8 @@ class GradientAttack:
     (tensor([True]), tensor([0.0500]))
     """
 
-    _keeps_best = False
+    soft_log = shrink = 0.0  # for an attack that was pickled without them
+    _keeps_best = _finds_smallest = False
     _uses_gradient = True
 
     def __init__(
@@ -111,6 +120,8 @@ class GradientAttack:
         only_improving: bool = False,
         draws: int = 1,
         precision: str = "fp32",
+        soft_log: float = 0.0,
+        shrink: float = 0.0,
     ) -> None:
         self.eps = eps
         self.steps = steps
@@ -127,6 +138,8 @@ class GradientAttack:
         self.only_improving = only_improving
         self.draws = draws
         self.precision = precision
+        self.soft_log = soft_log
+        self.shrink = shrink
         self._check_settings()
 
     @property
@@ -157,10 +170,11 @@ class GradientAttack:
         ``lengths`` are relative, as in SpeechBrain. Padding is never changed, and a model
         with an argument named ``lengths``, ``wav_lens``, ``wav_len`` or ``lens`` gets them.
         """
-        if self.restarts > 1 or self.stop_when_fooled or self.only_improving or self._keeps_best:
+        judges = self.stop_when_fooled or self.only_improving or self._keeps_best or self.shrink
+        if self.restarts > 1 or judges:
             return self.run(model, inputs, labels, lengths).adversarial
         with self._set_up(model, inputs, labels, lengths) as (problem, budgets):
-            points = self._ascent().last_point(problem, self._start(problem, budgets, None))
+            points = self._ascent(budgets).last_point(problem, self._start(problem, budgets, None))
             return problem.as_given({**problem.clean, **points})
 
     def run(
@@ -202,7 +216,7 @@ class GradientAttack:
             for _ in range(self.restarts):
                 settled = best.get(min(at), clean) if self.stop_when_fooled else clean
                 step_rules = self._start(problem, budgets, generators)
-                for step, found in self._ascent().milestones(
+                for step, found in self._ascent(budgets).milestones(
                     problem, step_rules, set(at), settled, self.stop_when_fooled
                 ):
                     best[step] = best[step].best_of(found) if step in best else found
@@ -238,9 +252,13 @@ class GradientAttack:
     def _default_relative_step(self) -> float:
         return min(1.0, 2.5 / self.steps)
 
-    def _ascent(self) -> Ascent:
+    def _ascent(self, budgets: dict[str, Budget]) -> Ascent:
         rules = self.only_improving, self.draws, self._keeps_best, self._uses_gradient
-        return Ascent(self.objective, self.steps, *rules, in_bf16=self.precision == "bf16")
+        soft_log = SoftLog(self.soft_log, self.steps, budgets) if self.soft_log else None
+        if (smallest := self._finds_smallest or self.shrink > 0) and len(budgets) > 1:
+            raise AsvadvError("the smallest change is found in one modality: give eps for it alone")
+        more = self.precision == "bf16", soft_log, smallest, self.shrink
+        return Ascent(self.objective, self.steps, *rules, *more)
 
     def _step_rule(
         self,
@@ -286,10 +304,12 @@ class GradientAttack:
                 raise AsvadvError(f"{name} must be a whole number of 1 or more, not {count!r}")
         if self.eps is None or not _each(self.eps):
             raise AsvadvError("eps is missing")
-        for name in ("eps", "step_size", "relative_step", "momentum"):
+        for name in ("eps", "step_size", "relative_step", "momentum", "soft_log", "shrink"):
             for amount in _each(getattr(self, name)):
                 if amount is not None and not _is_amount(amount):
                     raise AsvadvError(f"{name} must be finite and 0 or more, not {amount!r}")
+        if self.shrink >= 1:
+            raise AsvadvError(f"shrink must be below 1, not {self.shrink!r}")
         if self.step_size is not None and self.relative_step is not None:
             raise AsvadvError("give step_size or relative_step, not both")
         for norm in _each(self.norm):

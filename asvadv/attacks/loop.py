@@ -11,6 +11,7 @@ from torch import Tensor
 from asvadv.attacks.budget import along_batch
 from asvadv.attacks.objectives import Objective
 from asvadv.attacks.problem import Problem
+from asvadv.attacks.soft_log import SoftLog
 from asvadv.attacks.step_rules import StepRule
 from asvadv.attacks.victim import check_labels
 from asvadv.errors import AsvadvError
@@ -87,6 +88,9 @@ class Ascent:
     keeps_best: bool
     uses_gradient: bool
     in_bf16: bool
+    soft_log: SoftLog | None
+    keeps_smallest: bool
+    shrink: float
 
     def last_point(self, problem: Problem, step_rules: dict[str, StepRule]) -> dict[str, Tensor]:
         """Take every step, and spend nothing on judging where it led."""
@@ -130,7 +134,11 @@ class Ascent:
             if self.only_improving:
                 probe = kept = kept.unless_better(probe) if kept else probe
             here = probe.found
-            if self.keeps_best:
+            if self.keeps_smallest:
+                [(name, rule)] = step_rules.items()
+                size = rule.budget.size(here.points[name]).flatten().to(here.value)
+                here = replace(here, value=torch.where(here.fooled, -size, here.value))
+            if self.keeps_best or self.keeps_smallest:
                 here = best = best.best_of(here) if best else here
             if step in at:
                 yield step, settled.with_rows(rows, self._confirmed(problem, here), active)
@@ -139,11 +147,15 @@ class Ascent:
                 active = active & ~fallen
             if step < last:
                 self._advance(step_rules, probe)
+                if self.shrink and kept:  # the next point, within a smaller budget, replaces it
+                    kept.found.value = kept.found.value.masked_fill(kept.found.fooled, -torch.inf)
 
     def _advance(self, step_rules: dict[str, StepRule], probe: Probe) -> None:
         gradients = probe.gradients or [torch.empty(0)] * len(step_rules)
         for (name, rule), gradient in zip(step_rules.items(), gradients, strict=True):
             rule.point = probe.found.points[name]
+            if self.shrink:
+                rule.shrink(probe.found.fooled, 1 - self.shrink)
             rule.advance(gradient, probe.found.value)
 
     def _confirmed(self, problem: Problem, found: Candidates) -> Candidates:
@@ -179,6 +191,8 @@ class Ascent:
             with torch.autocast(logits.device.type, enabled=False):
                 value = problem.values(self.objective, logits)
                 if needs_gradient:
+                    if self.soft_log:
+                        self.soft_log.soften(problem, logits, step)
                     gradients = _gradients(value.sum(), leaves)
         fooled = self.objective.fooled(logits.detach(), problem.goal)
         if step == 0 and gradients:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from asvadv.attacks.budget import Budget
 from asvadv.attacks.gradient import Amounts, GradientAttack
-from asvadv.attacks.step_rules import HalvingRule, StepRule
+from asvadv.attacks.step_rules import AdamRule, HalvingRule, StepRule
 from asvadv.errors import AsvadvError
 
 
@@ -92,3 +92,36 @@ class APGD(GradientAttack):
         if self.momentum or self.only_improving:
             raise AsvadvError("APGD has a rule of its own: no momentum, and no only_improving")
         return HalvingRule(budget, step_size, point, self.steps)
+
+
+class AdamPGD(GradientAttack):
+    """Small steps by Adam's rule, which find the narrow valleys of a log spectrum that signs miss.
+
+    The step falls from ``6 * eps / steps``, or from ``0.06 * eps`` if that is more. Each
+    example keeps the best point of its way. Shapes and options: ``GradientAttack``.
+
+    Example
+    -------
+    >>> peak = lambda x: -(x - 0.3).abs().sum(1)
+    >>> AdamPGD(eps=1.0)(peak, torch.zeros(1, 1), torch.tensor([0])).round(decimals=1)
+    tensor([[0.3000]])
+    """
+
+    _keeps_best = True
+
+    def __init__(self, eps: Amounts, steps: int = 100, **options: Any) -> None:
+        super().__init__(eps, steps, **options)
+
+    def _default_relative_step(self) -> float:
+        return max(0.06, 6 / self.steps)
+
+    def _step_rule(
+        self,
+        budget: Budget,
+        step_size: Tensor,
+        point: Tensor,
+        generators: Sequence[torch.Generator] | None,
+    ) -> StepRule:
+        if self.momentum or self.only_improving:
+            raise AsvadvError("AdamPGD has a rule of its own: no momentum, and no only_improving")
+        return AdamRule(budget, step_size, point, self.steps)

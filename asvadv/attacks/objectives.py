@@ -82,6 +82,15 @@ class CrossEntropy(Objective):
         return -loss if goal.targeted else loss
 
 
+class SignedMargin(Objective):
+    """How far the wanted class leads: it is above 0 where the attack has succeeded."""
+
+    def __call__(self, logits: Tensor, goal: Goal) -> Tensor:
+        own, others = _own_and_others(logits, goal.labels)
+        margin = own - others.amax(1)
+        return margin if goal.targeted else -margin
+
+
 class Margin(Objective):
     """Carlini and Wagner's loss: push the label's logit ``margin`` below the best other class.
 
@@ -97,9 +106,7 @@ class Margin(Objective):
         self.margin = margin
 
     def __call__(self, logits: Tensor, goal: Goal) -> Tensor:
-        own, others = _own_and_others(logits, goal.labels)
-        margin = own - others.amax(1)
-        return -F.relu(self.margin + (-margin if goal.targeted else margin))
+        return -F.relu(self.margin - SignedMargin()(logits, goal))
 
 
 class FeatureScattering(Objective):

@@ -51,7 +51,7 @@ class Problem:
         self.goal = Goal(labels.to(device, torch.long), targeted)
         # For an objective that compares the batch: its goal and latest logits, and our rows in it.
         self._whole: tuple[Goal, Tensor] | None = None
-        self._rows = torch.arange(len(labels), device=device)
+        self.rows = torch.arange(len(labels), device=device)
 
     def compare_batch(self) -> None:
         """Prepare for an objective whose values depend on the clean logits, or on each other."""
@@ -64,9 +64,9 @@ class Problem:
         if self._whole is None:
             return objective(logits, self.goal)
         goal, latest = self._whole
-        together = latest.index_copy(0, self._rows, logits)
+        together = latest.index_copy(0, self.rows, logits)
         latest.copy_(together.detach())
-        return objective(together, goal)[self._rows]
+        return objective(together, goal)[self.rows]
 
     def by_modality(self, setting: Any, name: str) -> dict[str, Any]:
         """A setting for all modalities, or a mapping for some, as a mapping."""
@@ -100,7 +100,7 @@ class Problem:
         part.clean = {name: values[rows] for name, values in self.clean.items()}
         clean_logits = None if self.goal.clean_logits is None else self.goal.clean_logits[rows]
         part.goal = Goal(self.goal.labels[rows], self.goal.targeted, clean_logits)
-        part._rows = self._rows[rows]
+        part.rows = self.rows[rows]
         if isinstance(self.lengths, Mapping):
             part.lengths = {name: v[rows.to(v.device)] for name, v in self.lengths.items()}
         elif self.lengths is not None:

@@ -16,6 +16,7 @@ _Rule = TypeVar("_Rule", bound="StepRule")
 _NEW_STEP_SHARE = 0.75
 _MIN_GAINING_SHARE = 0.75
 _FIRST_PERIOD, _PERIOD_DECREASE, _MIN_PERIOD = 22, 3, 6  # in hundredths of the steps
+_ADAM_DECAYS, _ADAM_LAST_STEP = (0.75, 0.8), 0.1
 
 
 @dataclass
@@ -36,6 +37,13 @@ class StepRule:
                 gradient = gradient + self.momentum * self.velocity
             self.velocity = gradient
         self.point = self._stepped(gradient)
+
+    def shrink(self, rows: Tensor, share: float) -> None:
+        """Where ``rows`` is true, go on within this share of the change that ``point`` makes."""
+        before = self.budget.eps
+        eps = torch.where(along_batch(rows, before), share * self.budget.size(self.point), before)
+        self.budget = self.budget.narrowed(eps)
+        self.step_size = self.step_size * (eps / before).nan_to_num(1)
 
     def _stepped(self, gradient: Tensor) -> Tensor:
         step = self.budget.steepest(gradient)
@@ -91,6 +99,11 @@ class HalvingRule(StepRule):
         self._previous, self.point = self.point, ahead
         self._step += 1
 
+    def shrink(self, rows: Tensor, share: float) -> None:
+        super().shrink(rows, share)
+        # The best point so far is now out of reach.
+        self._best = self._best.masked_fill(along_batch(rows, self._best), -torch.inf)
+
     def _check(self, period: int) -> Tensor:
         no_better = ~self._was_halved & (self._best <= self._best_at_check)
         stalls = (self._gains < _MIN_GAINING_SHARE * period) | no_better
@@ -98,6 +111,36 @@ class HalvingRule(StepRule):
         self._was_halved, self._best_at_check = stalls, self._best
         self._gains = torch.zeros_like(self._gains)
         return stalls
+
+
+class AdamRule(StepRule):
+    """Adam's rule, with a step that falls by a cosine.
+
+    In L2 all of an example's values share one scale, or the ball's best point would be no rest.
+    """
+
+    def __init__(self, budget: Budget, step_size: Tensor, point: Tensor, steps: int) -> None:
+        super().__init__(budget, step_size, point)
+        self._steps, self._step = steps, 0
+        self._mean = self._square = torch.zeros_like(point)
+
+    def advance(self, gradient: Tensor, value: Tensor) -> None:
+        gradient = normalized(self.budget.without_padding(gradient), 2)
+        size = self.step_size * falling(1, _ADAM_LAST_STEP, self._step / self._steps)
+        self._step += 1
+        self._mean = gradient.lerp(self._mean, _ADAM_DECAYS[0])
+        if self.budget.norm == "l2":
+            step = normalized(self._mean, 2)
+        else:
+            self._square = gradient.square().lerp(self._square, _ADAM_DECAYS[1])
+            mean_bias, square_bias = (1 - decay**self._step for decay in _ADAM_DECAYS)
+            step = self._mean / mean_bias / ((self._square / square_bias).sqrt() + 1e-15)
+        self.point = self.budget.project(self.point.addcmul(step, size))
+
+
+def falling(first: float, last: float, progress: float) -> float:
+    """Half a cosine, as ``progress`` goes from 0 to 1."""
+    return last + (first - last) * (1 + math.cos(math.pi * progress)) / 2
 
 
 def checkpoints(steps: int) -> dict[int, int]:

@@ -85,7 +85,8 @@ def growth_check(run: Run, suite: Suite, examples: ExampleSet, last: Sequence[Ou
     while (eps := eps * _GROWTH) < largest:
         ladder.append(eps)
     steps, queries = min(suite.steps, _GROWTH_STEPS), min(suite.queries, _GROWTH_QUERIES)
-    brief = replace(suite, steps=steps, queries=queries, rivals=1, decisions_only=True)
+    brief = replace(suite, steps=steps, queries=queries, rivals=1, long_run=0)
+    brief = replace(brief, decisions_only=True)
     grown = replace(run, attack=brief, threats=[threat.replace(eps=e) for e in (*ladder, largest)])
     found = evaluate([grown], examples, [survivors])
     left, tried = sum(not o.fooled for o in found if o.setting.eps == largest), len(survivors)

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from asvadv.attacks import CrossEntropy, Goal, Objective
+from asvadv.attacks.objectives import SignedMargin
+from asvadv.attacks.soft_log import logarithms
 from asvadv.evaluation.system import System
 from asvadv.threats import Batch, ThreatModel
 from asvadv.threats.base import Model
@@ -34,10 +36,10 @@ class EvasionLoss(Objective):
     cross_entropy: bool = False
 
     def __call__(self, logits: Tensor, goal: Goal) -> Tensor:
-        classes, own = self.system.logits(logits), goal.labels[:, None]
+        classes = self.system.logits(logits)
         if self.cross_entropy:
             return CrossEntropy()(classes, goal)
-        margin = classes.scatter(1, own, -torch.inf).amax(1) - classes.gather(1, own)[:, 0]
+        margin = SignedMargin()(classes, goal)
         if not (self.penalty and self.system.stages):
             return margin
         shortfall = (_ENOUGH_STAGE_MARGIN - self.system.margins(logits)).relu().sum(1)
@@ -74,6 +76,18 @@ def gradient_fault(system: System, single: Batch, threat: ThreatModel) -> str | 
     if not all(gradient.isfinite().all() for gradient in found):
         return NOT_FINITE
     return None if any(gradient.any() for gradient in found) else ZERO
+
+
+def takes_logs(system: System, single: Batch) -> bool:
+    """Whether the logarithm of a spectrum lies between the audio and the outputs."""
+    found = []
+
+    def outputs(wavs: Tensor) -> Tensor:
+        found.extend(logarithms(made := system({**single.inputs, "audio": wavs})))
+        return made
+
+    input_gradients(outputs, [single.inputs["audio"]])
+    return bool(found)
 
 
 @torch.enable_grad()

@@ -3,14 +3,16 @@
 import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
+from itertools import count
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from asvadv import plugins
-from asvadv.attacks import APGD, FGSM, PGD, Attack, BurstSearch, Goal, GradientAttack
+from asvadv.attacks import APGD, FGSM, PGD, AdamPGD, Attack, BurstSearch, Goal, GradientAttack
 from asvadv.attacks.loop import NonFiniteGradientWarning
 from asvadv.corpora.sampling import seed_for, spread
 from asvadv.errors import AsvadvError
@@ -26,20 +28,31 @@ from asvadv.user_code import blamed_on
 
 SUITE, ONE_STEP, BLACK_BOX = "audit", "fgsm", "black_box"
 COUNTS = ("steps", "restarts", "rivals", "queries", "draws")
+LONG_RUN, FIRST_FMN = "long_run", "fmn_l2"
 PROBED_EXAMPLES = 5
-_TARGETED = "apgd_targeted"
+_TARGETED, _OWN_GRADIENT = "apgd_targeted", "apgd_own_gradient"
+# These have no random start. They take no number, so that the other attacks keep their seeds.
+_UNNUMBERED = (FIRST_FMN, "apgd_soft_log", "adam_short", "adam_long", _OWN_GRADIENT)
+# The floor's first share. An attack in L2 gathers its energy in fewer bands than noise does.
+_SOFT_LOG = {"linf": 0.03, "l2": 0.15}
 _DETECTION_PENALTIES = (0.2, 1.0, 0.03)
-_PGD_RELATIVE_STEP = 0.2
+_PGD_RELATIVE_STEP, _SOFT_RELATIVE_STEP = 0.2, 0.06
 # A batch holds at most so many input values: 8 s of audio on a CPU, and 131 s elsewhere.
 _MAX_VALUES_ON_CPU, _MAX_VALUES = 2**17, 2**21
 
 
 class Traits(NamedTuple):
-    """A typical margin between a system's two highest logits, and whether it is random."""
+    """A typical margin between a system's two highest logits, and whether it is random.
+
+    ``takes_logs`` says that it takes the logarithm of a spectrum; ``two_gradients``, that it has a
+    gradient of its own beside the one that is restored for the attacks.
+    """
 
     classes: int
     scale: float
     random: bool
+    takes_logs: bool = False
+    two_gradients: bool = False
 
     @classmethod
     def probe(cls, system: System, examples: ExampleSet, among: Sequence[Example]) -> "Traits":
@@ -51,10 +64,13 @@ class Traits(NamedTuple):
             variation = max(variation, float((draws.amax(0) - draws.amin(0)).max()))
             margins.append(system.logits(draws)[0].topk(2).values.diff().abs())
         scale = float(torch.cat(margins).median()) or 1.0
-        return cls(system.logits(draws).shape[1], scale, variation > judging.TOLERANCE * scale)
+        with blamed_on(f"the model fails on '{singles[0].examples[0].key}'"):
+            takes_logs = evasion.takes_logs(system, singles[0])
+        is_random = variation > judging.TOLERANCE * scale
+        return cls(system.logits(draws).shape[1], scale, is_random, takes_logs)
 
 
-class _Worst:
+class Worst:
     """An example, and the worst that has been done to it so far."""
 
     def __init__(self, system: System, single: Batch) -> None:
@@ -64,6 +80,12 @@ class _Worst:
         self.outcome, self.sent, self.clean_outputs = self.clean, single.inputs, response.outputs
         self._loss = self._margin(response.outputs)
         self.fault: str | None = None
+        self.tried: list[str] = []
+
+    @property
+    def is_open(self) -> bool:
+        """Whether a further attack can change the decision."""
+        return not self.outcome.fooled
 
     def suits(self, attack: Attack) -> bool:
         """An attack that needs gradients has no use without them; a random start may find some."""
@@ -87,8 +109,8 @@ class _Worst:
         sent = {name: self.sent[name] for name in threat.modalities}
         setting = judging.setting_of(self.system, threat, SUITE)._replace(steps=steps)
         [outcome] = judging.measured([self.outcome], setting, self.single.inputs, sent)
-        correct = self.clean.correct and not outcome.fooled
-        return outcome._replace(correct=correct, gradient_fault=self.fault), sent
+        correct, tried = self.clean.correct and not outcome.fooled, [*dict.fromkeys(self.tried)]
+        return outcome._replace(correct=correct, gradient_fault=self.fault, tried=tried), sent
 
     def _margin(self, outputs: Tensor) -> float:
         return float(EvasionLoss(self.system)(outputs, Goal(self.single.labels)))
@@ -100,7 +122,8 @@ class Suite:
 
     ``rivals`` counts the target classes, and ``draws`` the EOT samples for a random system. The
     ``extra`` attacks come last, with ``own_`` before a name that is taken. Where an EER is wanted,
-    attacks push on past the threshold, unless ``decisions_only`` is set.
+    attacks push on past the threshold, unless ``decisions_only`` is set. The long run, for a
+    system that takes logarithms, has ``long_run`` times the steps.
     """
 
     steps: int = 100
@@ -110,19 +133,23 @@ class Suite:
     draws: int = 8
     extra: Mapping[str, Attack] = field(default_factory=dict)
     decisions_only: bool = False
+    long_run: int = 10
 
     def __post_init__(self) -> None:
-        for name in COUNTS:
-            count, lowest = getattr(self, name), int(name in ("steps", "draws"))
-            if not isinstance(count, int) or count < lowest:
-                raise AsvadvError(f"{name} must be a whole number of {lowest} or more, not {count}")
+        for name in (*COUNTS, LONG_RUN):
+            given, lowest = getattr(self, name), int(name in ("steps", "draws"))
+            if not isinstance(given, int) or given < lowest:
+                raise AsvadvError(f"{name} must be a whole number of {lowest} or more, not {given}")
         taken = re.compile(f"{CLEAN}|{WORST_CASE}|pgd|{ONE_STEP}|{BLACK_BOX}|apgd_.*")
-        extra = {"own_" * bool(taken.fullmatch(k)) + k: each for k, each in self.extra.items()}
+        extra = {
+            "own_" * bool(taken.fullmatch(name) or name in _UNNUMBERED) + name: attack
+            for name, attack in self.extra.items()
+        }
         object.__setattr__(self, "extra", extra)
 
     def names(self, system: System, traits: Traits) -> list[str]:
         """The attacks, in the order in which they run."""
-        return list(dict.fromkeys(name for name, _ in self._attacks(system, traits)))
+        return list(dict.fromkeys(name for name, _ in self._attacks(system, traits, "linf")))
 
     def run(
         self,
@@ -135,7 +162,7 @@ class Suite:
         """Each example's worst outcome and inputs at each budget, from the smallest up."""
         for singles in _alike(examples.single(system, each) for each in chosen):
             traits = traits or Traits.probe(system, examples, chosen)
-            batch = [_Worst(system, single) for single in singles]
+            batch = [self._follow(system, single, traits) for single in singles]
             alone = torch.cat([each.clean_outputs for each in batch])
             joined = Batch.join(singles)
             together = len(batch) == 1 or judging.batch_outputs(system, joined, alone) is not None
@@ -145,42 +172,56 @@ class Suite:
                         self._attack(system, traits, part, threat)
                 yield from (each.result(threat, self.steps) for each in batch)
 
+    def _follow(self, system: System, single: Batch, traits: Traits) -> Worst:
+        return Worst(system, single)
+
     def _attack(
-        self, system: System, traits: Traits, batch: Sequence[_Worst], threat: ThreatModel
+        self, system: System, traits: Traits, batch: Sequence[Worst], threat: ThreatModel
     ) -> None:
         """Where scores matter, the first attack also takes the examples that have fallen."""
         unscored = {each.key for each in batch if self._scores_matter(system)}
-        targets: dict[_Worst, list[int]] = {}
+        targets: dict[Worst, list[int]] = {}
+        numbers = count()
         for each in batch:
             each.fault = each.fault or evasion.gradient_fault(system, each.single, threat)
-        for number, (name, attack) in enumerate(self._attacks(system, traits)):
+        for name, attack in self._attacks(system, traits, threat.norm or "linf"):
+            draw = name if name in _UNNUMBERED else str(next(numbers))
             able = [each for each in batch if each.suits(attack)]
-            chosen = [each for each in able if not each.outcome.fooled or each.key in unscored]
+            chosen = [each for each in able if each.is_open or each.key in unscored]
             unscored -= {each.key for each in chosen if each.fault != ZERO}
             if not chosen:
                 continue
             joined = Batch.join([each.single for each in chosen])
             # The recipes' own PGD starts from the plain seed, so this one repeats it.
             seed = joined.seed or 0
-            joined = replace(joined, seed=seed if name == "pgd" else seed_for(seed, str(number)))
-            seen: Any = system.for_attack(joined) if name in self.extra else (system, joined)
+            joined = replace(joined, seed=seed if name == "pgd" else seed_for(seed, draw))
+            seen: Any = system.for_attack(joined) if self._sees_logits(name) else (system, joined)
             if name == _TARGETED:
                 for each in (each for each in chosen if each not in targets):
                     targets[each] = evasion.nearest_classes(system, each.single, threat)
                 seen = evasion.two_classes(system, joined, [targets[e].pop(0) for e in chosen])
             torch.manual_seed((joined.seeds or [0])[0])
-            with warnings.catch_warnings(record=True) as caught:
+            gradient = _as_it_is(system) if name == _OWN_GRADIENT else nullcontext()
+            with warnings.catch_warnings(record=True) as caught, gradient:
                 warnings.filterwarnings("always", "the gradient", RuntimeWarning)
-                sent = threat.send(seen[0], attack, seen[1])
+                sent = self._within(threat, chosen).send(seen[0], attack, seen[1])
             for row, each in enumerate(chosen):
+                each.tried.append(name)
                 each.offer({key: values[row, None].clone() for key, values in sent.items()}, name)
                 if any(warning.category is NonFiniteGradientWarning for warning in caught):
                     each.fault = each.fault or NOT_FINITE
 
+    def _within(self, threat: ThreatModel, chosen: Sequence[Any]) -> ThreatModel:
+        return threat
+
+    def _sees_logits(self, name: str) -> bool:
+        """Such an attack knows nothing of decision stages."""
+        return name in self.extra
+
     def _scores_matter(self, system: System) -> bool:
         return system.binary and not system.stages and not self.decisions_only
 
-    def _attacks(self, system: System, traits: Traits) -> Iterator[tuple[str, Attack]]:
+    def _attacks(self, system: System, traits: Traits, norm: str) -> Iterator[tuple[str, Attack]]:
         """In order; the threat model gives each its budget."""
         draws, stop = self.draws if traits.random else 1, not self._scores_matter(system)
 
@@ -194,16 +235,37 @@ class Suite:
         yield "apgd_margin", APGD(0, self.steps, **options())
         for penalty in _DETECTION_PENALTIES if system.stages else ():
             yield "apgd_joint", APGD(0, self.steps, **options(penalty=penalty))
+        main, soft_log = joint if system.stages else entropy, _SOFT_LOG[norm] * traits.takes_logs
+        yield "adam_short", AdamPGD(0, self.steps, soft_log=soft_log, **main)
+        if traits.takes_logs:
+            step = max(_SOFT_RELATIVE_STEP, 4 / self.steps)
+            yield (
+                "apgd_soft_log",
+                APGD(0, self.steps, relative_step=step, soft_log=soft_log, **joint),
+            )
+        if traits.takes_logs and self.long_run:
+            yield "adam_long", AdamPGD(0, self.long_run * self.steps, soft_log=soft_log, **main)
+        if traits.two_gradients:
+            yield _OWN_GRADIENT, APGD(0, self.steps, **joint)
         for _ in range(min(self.rivals, traits.classes - 1) if traits.classes > 2 else 0):
             yield _TARGETED, APGD(0, self.steps, **joint)
         for _ in range(self.restarts):
             yield "apgd_restart", APGD(0, self.steps, random_start=True, **joint)
         step = max(_PGD_RELATIVE_STEP, min(1.0, 2.5 / self.steps))
-        yield "pgd", PGD(0, self.steps, relative_step=step, **(joint if system.stages else entropy))
+        yield "pgd", PGD(0, self.steps, relative_step=step, **main)
         yield ONE_STEP, FGSM(0, **entropy)
         if self.queries >= draws:
             yield BLACK_BOX, BurstSearch(0, self.queries // draws, **joint)
         yield from self.extra.items()
+
+
+@contextmanager
+def _as_it_is(system: System) -> Iterator[None]:
+    restoring, system.while_attacked = system.while_attacked, nullcontext
+    try:
+        yield
+    finally:
+        system.while_attacked = restoring
 
 
 def named_attacks(given: Any) -> dict[str, Attack]:

@@ -61,7 +61,7 @@ class System(nn.Module):
         self.stages = int(detector is not None)
         self.frame_rate = frame_rate_of(model)
         self.gives_probabilities = False
-        # Attacks call ``forward`` within this; a verdict comes from ``respond``, without it.
+        # Around each call of the model. It must do nothing under no_grad, where verdicts are made.
         self.while_attacked: Callable[[], AbstractContextManager[Any]] = nullcontext
         self._length_argument = length_argument(model)
         self._takes_pairs = getattr(model, "takes_pairs", False)
@@ -72,8 +72,7 @@ class System(nn.Module):
         return self._length_argument is not None
 
     def forward(self, inputs: Inputs, lengths: Tensor | None = None) -> Tensor:
-        with self.while_attacked():
-            return self.respond(inputs, lengths).outputs
+        return self.respond(inputs, lengths).outputs
 
     def respond(self, inputs: Inputs, lengths: Tensor | None = None) -> Response:
         inputs = self.received(inputs)
@@ -101,7 +100,8 @@ class System(nn.Module):
         lengths = wavs.new_ones(len(wavs)) if lengths is None else lengths
         given = {"audio": wavs, "video": inputs["video"]} if self.frame_rate else wavs
         options = {self._length_argument: lengths} if self._length_argument else {}
-        outputs = self.model(given, **options)
+        with self.while_attacked():
+            outputs = self.model(given, **options)
         # SpeechBrain's encode_batch answers on the model's device, wherever the input is.
         return outputs.to(wavs.device) if isinstance(outputs, Tensor) else outputs
 
@@ -143,10 +143,10 @@ class System(nn.Module):
         tests = self._defended(inputs) if self._takes_pairs else self._embeddings(inputs, lengths)
         rows, scores = max(len(enrolments), len(tests)), []
         for row, test in zip(enrolments.expand(rows, -1), tests.expand(rows, -1), strict=True):
-            if self._takes_pairs:
-                scores.append(self.model(unpack(row), test[None]))
-            else:
-                scores.append(self.model.score_embeddings(torch.stack(unpack(row)), test[None]))
+            enrolled = unpack(row) if self._takes_pairs else torch.stack(unpack(row))
+            score = self.model if self._takes_pairs else self.model.score_embeddings
+            with self.while_attacked():
+                scores.append(score(enrolled, test[None]))
         return torch.cat(scores)
 
     def logits(self, outputs: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from asvadv.evaluation.evaluate import Keep, Run, evaluate
 from asvadv.evaluation.examples import ExampleSet, Groups
 from asvadv.evaluation.outcomes import NO_DEFENSE, Outcome, worst_case, write_outcomes
 from asvadv.evaluation.rows import Row
-from asvadv.evaluation.suite import COUNTS, SUITE, Suite, named_attacks
+from asvadv.evaluation.suite import COUNTS, LONG_RUN, SUITE, Suite, named_attacks
 from asvadv.evaluation.system import System
 from asvadv.evaluation.transforms import Channel
 from asvadv.experiment.job import Job
@@ -62,7 +62,7 @@ class Scenario:
         """The attack suite, if it is wanted. On ``survivors`` alone, each budget is one run."""
         if ensemble is None:
             return []
-        for name in ensemble.keys() - {*COUNTS, "extra"}:
+        for name in ensemble.keys() - {*COUNTS, LONG_RUN, "extra"}:
             raise AsvadvError(f"the ensemble has no setting '{name}'; {suggest(name, COUNTS)}")
         suite = Suite(**{**ensemble, "extra": named_attacks(ensemble.get("extra"))})
         base = self.threat.replace(bounds=BOUNDS).replace(**more)

@@ -1,0 +1,84 @@
+"""The suite without a budget: each example's smallest change that fools the system."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from asvadv.attacks import FMN, Attack, GradientAttack
+from asvadv.evaluation import judging
+from asvadv.evaluation.suite import FIRST_FMN, Suite, Traits, Worst
+from asvadv.evaluation.system import System
+from asvadv.threats import Batch, ThreatModel
+from asvadv.threats.batch import Inputs
+
+MIN_NORM = "min_norm"
+# The search ends at a change that has four times the speech's norm.
+LOWEST_SNR_DB = -12.0
+# An attack begins this share below the smallest change so far, which is 0.18 dB.
+_SHRINK = 0.02
+# A change is scaled down by halving a range of 60 dB, to within 0.06 dB.
+_SCALING_RANGE_DB, _SCALING_QUERIES = 60, 10
+# An attack from outside cannot shrink its budget on the way, so it runs several times.
+_OUTSIDE_RUNS = 3
+
+
+class Smallest(Worst):
+    """``share`` is the smallest successful change's norm, as a share of the speech's."""
+
+    def __init__(self, system: System, single: Batch, is_random: bool) -> None:
+        super().__init__(system, single)
+        self.share, self._is_random = torch.inf, is_random
+
+    @property
+    def is_open(self) -> bool:
+        return not self.clean.fooled
+
+    def offer(self, sent: Inputs, attack: str) -> None:
+        """If it fools the system, it is also tried scaled down."""
+        clean = self.single.inputs["audio"]
+        # Scaling a change until it just fools one random draw would fit it to that draw.
+        if not self._keep(sent["audio"], attack) or self._is_random:
+            return
+        change, low, high = sent["audio"] - clean, 0.0, float(_SCALING_RANGE_DB)
+        for _ in range(_SCALING_QUERIES):
+            middle = (low + high) / 2
+            fools = self._keep(clean + change * 10 ** (-middle / 20), attack)
+            low, high = (middle, high) if fools else (low, middle)
+
+    def _keep(self, wavs: torch.Tensor, attack: str) -> bool:
+        clean, attacked = self.single.inputs["audio"], self.single.with_inputs({"audio": wavs})
+        response = judging.verdict(self.system, attacked, check=False)
+        [found] = judging.judge(self.system, attacked, response, [self.clean])
+        share = float((wavs - clean).norm() / clean.norm())
+        if not (found.fooled and share < self.share):
+            return False
+        self.outcome, self.sent, self.share = found._replace(fell_to=attack), attacked.inputs, share
+        return True
+
+
+@dataclass(frozen=True)
+class MinNormSuite(Suite):
+    """FMN comes first. Then each attack of the suite begins just below the smallest change so far,
+    and shrinks its budget whenever it succeeds. The threat model's budget is the largest."""
+
+    decisions_only: bool = True
+
+    def _follow(self, system: System, single: Batch, traits: Traits) -> Worst:
+        return Smallest(system, single, traits.random)
+
+    def _within(self, threat: ThreatModel, chosen: Sequence[Any]) -> ThreatModel:
+        shares = [min(threat.eps, (1 - _SHRINK) * each.share) for each in chosen]
+        return threat.replace(eps=torch.tensor(shares))
+
+    def _sees_logits(self, name: str) -> bool:
+        return name == FIRST_FMN or super()._sees_logits(name)
+
+    def _attacks(self, system: System, traits: Traits, norm: str) -> Iterator[tuple[str, Attack]]:
+        yield FIRST_FMN, FMN(0, self.steps, draws=self.draws if traits.random else 1)
+        for name, attack in super()._attacks(system, traits, norm):
+            if isinstance(attack, GradientAttack) and not isinstance(attack, FMN):
+                yield name, attack.replace(shrink=_SHRINK, stop_when_fooled=False)
+            else:
+                yield from [(name, attack)] * _OUTSIDE_RUNS
