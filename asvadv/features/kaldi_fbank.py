@@ -1,5 +1,6 @@
 """Kaldi's log mel filterbank, for a batch and with a gradient."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 
 import torch
@@ -10,7 +11,7 @@ from asvadv.features.filterbank_power import filterbank_power
 
 _PREEMPHASIS = 0.97
 _ENERGY_FLOOR = torch.finfo(torch.float32).eps
-_WINDOWS = {
+_WINDOWS: dict[str, Callable[[int], Tensor]] = {
     "povey": lambda size: torch.hann_window(size, periodic=False) ** 0.85,
     "hamming": lambda size: torch.hamming_window(size, periodic=False),
     "hanning": lambda size: torch.hann_window(size, periodic=False),

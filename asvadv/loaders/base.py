@@ -143,7 +143,7 @@ def _adapted(
     is_plain = type(model).__module__.startswith("asvadv.models.")
     if not is_plain or rate != SAMPLE_RATE or (output, bonafide, score) != (None, None, None):
         wanted = "scores" if takes_pairs else {"asv": "embeddings", None: None}.get(task, "logits")
-        is_binary = task == "cm" and bonafide is None
+        is_binary = task == "cm" and (bonafide or 0) < 2 and len(classes or ()) <= 2
         choice = OutputChoice(wanted, 2 if is_binary else math.inf, output, notes)
         kind = PairAdapter if takes_pairs else PaddedAdapter if length_argument(model) else Adapter
         model = kind(model, choice, rate, bonafide, score)

@@ -34,7 +34,7 @@ class Exported(nn.Module):
     ) -> None:
         super().__init__()
         self.network, self.scale, self.steps = network, scale, steps
-        self.front_end = fbank and fbank.front_end()
+        self.front_end = None if fbank is None else fbank.front_end()
         self.register_buffer("digest", torch.tensor(list(digest), dtype=torch.float32))
 
     def prepared(self, wavs: Tensor) -> Tensor:

@@ -31,9 +31,8 @@ class _AudioSpectrogram(nn.Module):
             extractor.num_mel_bins, "hanning", sample_rate=extractor.sampling_rate
         )
         self.frames = extractor.max_length
-        self.mean, self.spread = (
-            (extractor.mean, 2 * extractor.std) if extractor.do_normalize else (0, 1)
-        )
+        self.mean: float = extractor.mean if extractor.do_normalize else 0
+        self.spread: float = 2 * extractor.std if extractor.do_normalize else 1
 
     def forward(self, wavs: Tensor) -> Tensor:
         features = self.fbank(wavs)

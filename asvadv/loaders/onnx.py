@@ -39,7 +39,7 @@ def build(source: str, task: str | None, sample_rate: int | None = None) -> Load
     notes, noise = exported.pipeline_notes(fbank, steps), torch.Generator().manual_seed(0)
     with torch.inference_mode(False), torch.enable_grad():
         probes = (torch.randn(1, round(s * rate), generator=noise) / 20 for s in _PROBE_SECONDS)
-        fault = graph.convert([model.prepared(probe)[0] for probe in probes])
+        fault = graph.add_gradient([model.prepared(probe)[0] for probe in probes])
     if fault:
         notes.append(
             f"The ONNX graph could not be converted to PyTorch ({fault}), so it has no gradient, "
@@ -53,7 +53,7 @@ def _toolkit(graph: OnnxGraph) -> str | None:
     """sherpa-onnx adds ``framework`` to the models that it publishes."""
     if framework := graph.metadata.get("framework", "").lower().replace("-", ""):
         return framework if framework in TOOLKITS else None
-    return _NAMES.get((graph.input_name, *graph.outputs[-1:]))  # type: ignore[arg-type]
+    return _NAMES.get((graph.input_name, *graph.outputs[-1:]))
 
 
 def _fbank(graph: OnnxGraph, toolkit: str | None, settings: Mapping[str, str], path: Path) -> Fbank:

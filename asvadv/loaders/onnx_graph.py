@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from asvadv.errors import AsvadvError, cause_of, first_line, some_of
-from asvadv.extras import MissingExtraError, import_extra
+from asvadv.extras import import_extra
+from asvadv.loaders.onnx_conversion import check_copy, convert
 
 _DTYPES = {
     "tensor(float)": torch.float32,
@@ -21,8 +22,6 @@ _DTYPES = {
 }
 _ROLES = {"length": "len|size|num_", "mask": "mask", "rate": "^sr$|^fs$|rate"}
 _USUAL_BANDS = (80, 64, 40, 128, 72, 60, 30, 24, 23)
-# Of the largest output.
-_TOLERANCE = 1e-3
 
 
 class Layout(NamedTuple):
@@ -80,7 +79,7 @@ class OnnxGraph(nn.Module):
             for number, name in enumerate(self.outputs)
         }
 
-    def convert(self, probes: Sequence[Tensor]) -> str | None:
+    def add_gradient(self, probes: Sequence[Tensor]) -> str | None:
         """Make the copy, if it agrees on the ``probes``. Otherwise, say why there is none."""
         feeds = [self._feed(probe.detach().requires_grad_()) for probe in probes]
         try:
@@ -91,13 +90,12 @@ class OnnxGraph(nn.Module):
                 f"that as onnx=FILE,steps=N: {cause_of(error)}"
             ) from error
         try:
-            converter = import_extra("onnx2fx", "onnx", "an ONNX model's gradient")
-            self._converted = [converter.convert(str(self.path)).eval().requires_grad_(False)]
+            self._converted = [convert(self.path)]
             for feed, wanted in zip(feeds, expected, strict=True):
-                _compare(self._run_converted(feed), wanted, feed[self.input_name])
+                check_copy(self._run_converted(feed), wanted, feed[self.input_name])
         except Exception as error:  # the converter raises many kinds
             self._converted = []
-            return str(error) if isinstance(error, MissingExtraError) else first_line(error)[:200]
+            return first_line(error)[:200]
         return None
 
     def _feed(self, row: Tensor) -> dict[str, Tensor]:
@@ -130,18 +128,6 @@ class OnnxGraph(nn.Module):
     def _as_row(self, output: Tensor) -> Tensor:
         batch = 1 if self.layout.batch is None else self.layout.shape[self.layout.batch] or 1
         return output[:1] if output.shape[:1] == (batch,) else output[None]
-
-
-def _compare(outputs: list[Tensor], expected: list[Tensor], audio: Tensor) -> None:
-    for ours, theirs in zip(outputs, expected, strict=True):
-        if ours.shape != theirs.shape:
-            raise ValueError(f"the copy gives {tuple(ours.shape)} for {tuple(theirs.shape)}")
-        if theirs.is_floating_point() and theirs.numel():
-            gap = (ours.detach() - theirs).abs().max()
-            if not gap <= _TOLERANCE * theirs.abs().max() + 1e-5:
-                raise ValueError(f"the copy's outputs differ from onnxruntime's by {gap:.2g}")
-    if totals := [each.sum() for each in outputs if each.requires_grad]:
-        torch.autograd.grad(totals, audio, allow_unused=True)
 
 
 def _role(given: Any) -> str | None:

@@ -1,5 +1,7 @@
 """Residual blocks with the names that WeSpeaker's and 3D-Speaker's checkpoints give them."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -38,7 +40,7 @@ class ResidualBlock(nn.Module):
         for number, each in enumerate(sizes, 1):
             self.add_module(f"conv{number}", square_conv(*each))
             self.add_module(f"bn{number}", nn.BatchNorm2d(each[1]))
-        self.shortcut = nn.ModuleList()
+        self.shortcut: Any = nn.ModuleList()
         if stride != 1 or inputs != self.outputs:
             self.shortcut.append(square_conv(inputs, self.outputs, 1, stride))
             self.shortcut.append(nn.BatchNorm2d(self.outputs))

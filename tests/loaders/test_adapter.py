@@ -96,6 +96,7 @@ def test_which_class_is_bona_fide(classes, number):
 def test_the_bona_fide_class_comes_second():
     lone = load(LoadedModel(lambda wavs: wavs[:, 0], threshold=2), "cm", bonafide_class=0)
     assert lone.model(WAVS).tolist() == [0, -10, -20] and lone.threshold == -2
+    assert torch.equal(load_model(lambda _: (FIVE, TWO), bonafide_class=0)(WAVS), TWO.flip(1))
     logits = torch.randn(3, 4)
     two = load_model(lambda wavs: logits, bonafide_class=2)(WAVS)
     torch.testing.assert_close(two.softmax(1)[:, 1], logits.softmax(1)[:, 2])

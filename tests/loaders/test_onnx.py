@@ -45,6 +45,15 @@ def test_a_waveform_graph_answers_as_onnxruntime_and_has_the_gradient(export, sh
     torch.testing.assert_close(gradient(model, wavs)[:1], gradient(original, wavs[:1]))
 
 
+def test_the_last_frame_of_a_single_piece_has_its_gradient(export):
+    class Last(nn.Module):
+        def forward(self, wavs):
+            return wavs.split(99, 1)[0].view(1, 5, 2)[:, -1]
+
+    model, wavs = load_model(export(Last(), torch.zeros(1, 10), {"x": []})), torch.randn(1, 10)
+    assert gradient(model, wavs).tolist() == [[0] * 9 + [1]]
+
+
 def test_a_fixed_length_and_batch_are_filled_and_the_report_says_so(export):
     original, wavs = nn.Linear(50, 2), torch.randn(3, 80)
     loaded = load(f"onnx={export(original, torch.zeros(4, 50), {'x': []})}", "cm")
