@@ -53,21 +53,21 @@ def inspect_outputs(system: System, examples: ExampleSet) -> tuple[int, Check]:
     return count, Check("logits", passed, "not " * passed + "probabilities", warning)
 
 
-def clean_outcome(system: System, examples: ExampleSet, example: Example) -> Outcome:
+def _clean_outcome(system: System, examples: ExampleSet, example: Example) -> Outcome:
     single = examples.single(system, example)
     return judge(system, single, verdict(system, single))[0]
 
 
 def equal_error_threshold(system: System, examples: ExampleSet) -> float:
     """Midway between two scores, so that no clean example lies on it."""
-    scores = by_class([clean_outcome(system, examples, each) for each in examples.examples])
+    scores = by_class([_clean_outcome(system, examples, each) for each in examples.examples])
     rejected = metrics.eer(*scores)[1]
     accepted = min((s for s in scores[0] + scores[1] if s > rejected), default=rejected)
     return (rejected + accepted) / 2
 
 
 def detector_threshold(system: System, examples: ExampleSet, fpr: float) -> float:
-    distances = [clean_outcome(system, examples, each).distance for each in examples.examples]
+    distances = [_clean_outcome(system, examples, each).distance for each in examples.examples]
     if 0 < fpr < 1 and not false_alarms(fpr, len(distances)):
         raise AsvadvError(
             f"{len(distances)} trials are too few for --fpr {fpr:g}, which needs "
@@ -78,20 +78,21 @@ def detector_threshold(system: System, examples: ExampleSet, fpr: float) -> floa
     return detector.threshold(fpr)
 
 
-def survey(system: System, examples: ExampleSet) -> tuple[str, list[Example]]:
-    """A digest of the weights and the audio; and the examples, with equal lengths side by side.
+def survey(system: System, examples: ExampleSet) -> tuple[str, list[Example], list[Outcome]]:
+    """A digest of weights and audio; the examples, equal lengths side by side; the clean outcomes.
 
     Every example meets the model here, so that a bad one fails now and not hours later.
     """
-    digest, lengths = hashlib.sha256(), {}
+    digest, lengths, clean = hashlib.sha256(), {}, []
     for name, values in system.state_dict().items():
         if isinstance(values, Tensor) and values.is_floating_point() and not values.is_sparse:
             digest.update(name.encode() + values.cpu().double().numpy().tobytes())
     for example in examples.examples:
-        verdict(system, single := examples.single(system, example))
+        single = examples.single(system, example)
+        clean += judge(system, single, verdict(system, single))
         wavs = single.inputs["audio"]
         digest.update(f"{example.key} {example.label}".encode() + wavs.cpu().numpy().tobytes())
         lengths[example.key] = wavs.shape[1]
     # Lengths come in no order, so that the time left is a fair guess.
     order = sorted(examples.examples, key=lambda each: seed_for(lengths[each.key], ""))
-    return digest.hexdigest(), order
+    return digest.hexdigest(), order, clean

@@ -3,7 +3,6 @@
 import math
 import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +10,19 @@ import torch
 
 from asvadv import plugins
 from asvadv.attacks.freeze import frozen
-from asvadv.audit.budgets import Amounts, at_budgets
+from asvadv.audit.budgets import Amounts, at_budgets, is_curve
+from asvadv.audit.conclusions import conclude
 from asvadv.audit.journal import OWN_FILES, taken
-from asvadv.audit.run import attack
+from asvadv.audit.run import attack, open_journal
 from asvadv.audit.setup import Audit
 from asvadv.corpora.reading import Reading
 from asvadv.data import DataDir
 from asvadv.data.class_list import read_labels
 from asvadv.devices import disable_tf32, restoring_torch_state
 from asvadv.errors import AsvadvError
+from asvadv.evaluation.evaluate import Run
 from asvadv.evaluation.metrics import find_metric
+from asvadv.evaluation.min_norm import MinNormSuite
 from asvadv.evaluation.suite import Suite, named_attacks
 from asvadv.evaluation.transforms import listed
 from asvadv.experiment.record import digest_folder
@@ -33,7 +35,14 @@ from asvadv.tasks import Task
 from asvadv.threats.base import build_threat
 from asvadv.user_code import fingerprint
 
-_QUICK = Suite(steps=20, restarts=0, rivals=1, queries=100, draws=4)
+_QUICK: dict[str, Any] = {
+    "steps": 20,
+    "restarts": 0,
+    "rivals": 1,
+    "queries": 100,
+    "draws": 4,
+    "long_run": 0,
+}
 
 
 def audit(
@@ -74,6 +83,10 @@ def audit(
     channels: Sequence[Any] = (),
     threat: Any = None,
     metrics: Sequence[Any] = (),
+    output: str | int | None = None,
+    sample_rate: int | None = None,
+    bonafide_class: int | None = None,
+    clean_only: bool = False,
 ) -> dict[str, Any]:
     """Attack a model with the attack suite, fill the folder ``out``, and return its results.json.
 
@@ -85,12 +98,14 @@ def audit(
     model : module, function, or what ``--model`` takes
         From ``(batch, samples)`` floats at 16 kHz to ``(batch, speakers)`` logits for the task
         ``"sid"``; to one score, or two logits with bona fide second, for ``"cm"``; or to
-        ``(batch, dims)`` embeddings for ``"asv"``.
+        ``(batch, dims)`` embeddings for ``"asv"``. ``docs/models.md`` has the other forms, and
+        ``output``, ``sample_rate`` and ``bonafide_class``.
     data, dev : path or DataDir
         A data dir, a folder of audio or a manifest. ``protocol``, ``trials`` and the like say how
         to read it; with a list or a subset of its own, ``dev`` is by default ``data``.
     eps, snr_db : number or list
         Budgets in L-inf, where full scale is 1; or the least signal-to-noise ratios, in dB.
+        With neither, each example's smallest successful change is found.
     channels, defenses, detector
         Names, ``FILE.py:FUNCTION``, or modules that keep the shape ``(batch, samples)``.
     task, attacks, threat, metrics
@@ -110,7 +125,12 @@ def audit(
     (task_name, kind), out = plugins.build("tasks", task), Path(out)
     _check(kind, threshold, labels, max_samples, max_seconds, seed)
     threats = at_budgets(build_threat(threat), eps, snr_db)
-    suite = replace(_QUICK if quick else Suite(), extra=named_attacks(attacks))
+    if clean_only and not is_curve(threats[0]):
+        raise AsvadvError("--clean-only runs no attack, and so takes no budget")
+    kind_of_suite = MinNormSuite if is_curve(threats[0]) else Suite
+    suite = kind_of_suite(**(_QUICK if quick else {}), extra=named_attacks(attacks))
+    form = {"output": output, "sample_rate": sample_rate, "bonafide_class": bonafide_class}
+    given_form: dict[str, Any] = {key: value for key, value in form.items() if value is not None}
     added = [each for each in map(find_metric, listed(metrics)) if each[0] not in kind.metrics]
     titles = {**kind.metrics, **dict.fromkeys(added, "")}
     lists = protocol, trials, enrolments, subset, label_column, bonafide_label
@@ -122,16 +142,15 @@ def audit(
         _check_apart(folder, out)
     with taken(out), restoring_torch_state():
         torch.manual_seed(seed)
-        loaded = load(model, kind.reads or task_name, system)
+        loaded = load(model, kind.reads or task_name, system, **given_form)
         classes = read_labels(Path(labels)) if isinstance(labels, str | Path) else labels
         classes, place = classes or loaded.classes, place_model(loaded.model, device)
         run = Audit(kind, out, progress, place, max_seconds, seed)
         run.read(data, reading, classes, max_samples)
         run.build(loaded, channels, defenses, detector)
-        run.warnings += ["This is a quick audit: the full one may leave less accuracy."] * quick
         if dev is not None:
             run.read_dev(dev, dev_reading)
-        recorded: dict[str, Any] = {"task": task_name, "code": _digest(model)}
+        recorded: dict[str, Any] = {"task": task_name, "code": _digest(model), **given_form}
         recorded["defenses"] = [_digest(each) for each in (*listed(defenses), detector)]
         if texts := [*listed(channels), *listed(threat), *listed(attacks or None)]:
             parts = list(map(_digest, texts)), run.system.channel, suite.extra
@@ -140,7 +159,12 @@ def audit(
         with frozen(run.system):
             run.inspect(classes is not None)
             run.calibrate(threshold, loaded.threshold, fpr)
-            results = attack(run, suite, threats, titles, recorded)
+            run.survey()
+            run.probe(attacking=not clean_only)
+            plan = Run([run.system], suite, [] if clean_only else threats, traits=run.traits)
+            journal = open_journal(run, plan.fit(run.fitting_data), suite, recorded)
+            run.write_scores()
+            results = conclude(run, plan, attack(run, plan, journal), titles, quick)
         results.write(out)
         write_page(out / "report.html", {out: results})
     return read_json(out / RESULTS_FILE, sys.maxsize)

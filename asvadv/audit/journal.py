@@ -14,9 +14,10 @@ from asvadv.evaluation.outcomes import Outcome, Setting
 from asvadv.files import locked, read_json, write_json, write_text
 
 _FORMAT = 1
-_SETTINGS, _FINDINGS = "audit.json", "findings.jsonl"
+_SETTINGS, _FINDINGS, SCORES_FILE = "audit.json", "findings.jsonl", "clean_scores.txt"
 # The settings come last: until they move, the rest is known to be an audit's.
-OWN_FILES = ("results.json", "report.html", _FINDINGS, "adversarial", "examples", _SETTINGS)
+_OUTPUTS = ("results.json", "report.html", SCORES_FILE, _FINDINGS, "adversarial", "examples")
+OWN_FILES = (*_OUTPUTS, _SETTINGS)
 # Format 1's keys, and the fields of an outcome that they hold.
 _KEYS = {"right": "clean_correct", "flagged": "clean_flagged", "fault": "gradient_fault"}
 _KEYS |= {key: key for key in ("key", "label", "clean_answer", "fooled", "answer", "fell_to")}
@@ -69,7 +70,7 @@ class Journal:
         stored = [
             {key: getattr(each, name) for key, name in _KEYS.items()}
             | {key: getattr(each, key) - self._threshold for key in _SCORES}
-            | {"eps": each.setting.eps}
+            | {"eps": each.setting.eps, "tried": each.tried}
             for each in outcomes
         ]
         with open(self._path, "a", encoding="utf-8") as file:
@@ -82,6 +83,7 @@ class Journal:
         fields = {name: stored[key] for key, name in _KEYS.items()}
         fields |= {key: stored[key] + self._threshold for key in _SCORES}
         fields["flagged"] = stored["flagged"] and not stored["fooled"]
+        fields["tried"] = stored.get("tried")
         correct = stored["right"] and not stored["fooled"]
         return Outcome(self._setting._replace(eps=stored["eps"]), correct=correct, **fields)
 

@@ -1,13 +1,16 @@
 """What an audit reads, builds and sets before it attacks, and what its report says of that."""
 
 import os
+import sys
+from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from torch import nn
 
-from asvadv.audit import calibration
+from asvadv.audit import calibration, edits, gradients
+from asvadv.audit.journal import SCORES_FILE
 from asvadv.corpora.corpus import Corpus, open_corpus
 from asvadv.corpora.reading import Reading
 from asvadv.data import DataDir
@@ -15,15 +18,20 @@ from asvadv.defenses import Cascade
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.checks import Check
 from asvadv.evaluation.examples import ExampleSet
+from asvadv.evaluation.suite import Traits
 from asvadv.evaluation.system import CascadeSystem, System
 from asvadv.evaluation.transforms import Channel, Transform, build_defense, listed
+from asvadv.files import write_text
 from asvadv.loaders import LoadedModel
 from asvadv.tasks import Task
+
+_UTTERANCE_HEADER = ("utterance", "speaker", "label", "score")
+_TRIAL_HEADER = ("enrolment", "test", "enrolled_speaker", "test_speaker", "label", "score")
 
 
 @dataclass
 class Audit:
-    """``outputs`` counts the model's own."""
+    """``outputs`` counts the model's own. ``facts`` are the report's sentences, by topic."""
 
     task: Task
     out: Path
@@ -33,23 +41,28 @@ class Audit:
     seed: int
     dev: ExampleSet | None = None
     outputs: int = 2
-    sentences: list[str] = field(default_factory=list)
+    facts: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
     warnings: list[str] = field(default_factory=list)
     checks: list[Check] = field(default_factory=list)
     thresholds: dict[str, float] = field(default_factory=dict)
 
     def read(self, data: Any, reading: Reading, classes: Any, max_examples: int | None) -> None:
         corpus, found = self._read(data, reading, classes)
-        self.examples = found = found.at_most(max_examples)
-        kind = "trials" if found.examples[0].enrol else "utterances"
+        total, self.examples = len(found.examples), found.at_most(max_examples)
+        count = len(self.examples.examples)
+        self.unit = "trials" if found.examples[0].enrol else "utterances"
         origin = "" if isinstance(data, DataDir) else f" of {Path(data).resolve().name}"
-        self.sentences.append(f"{len(found.examples)} {kind}{origin}{found.note}")
-        self.sentences.append(f"Found {corpus.description}")
+        self.facts["Data"] += [f"{count} {self.unit}{origin}{found.note}"]
+        self.facts["Data"] += [f"Found {corpus.description}"]
+        if count < total:
+            self.facts["Cuts"].append(f"Only {count} of the {total} {self.unit} were audited")
+        if self.max_seconds:
+            self.facts["Cuts"].append(f"Each utterance was cut to its first {self.max_seconds:g} s")
         self.warnings += corpus.notes()
 
     def read_dev(self, data: Any, reading: Reading) -> None:
         corpus, self.dev = self._read(data, reading, self.examples.classes)
-        self.sentences.append(f"For development: {corpus.description}")
+        self.facts["Data"].append(f"For development: {corpus.description}")
         self.warnings += [f"Development data: {note}" for note in corpus.notes()]
 
     def build(self, loaded: LoadedModel, channels: Any, defenses: Any, detector: Any) -> None:
@@ -59,7 +72,7 @@ class Audit:
         parts: dict[str, Any] = {}
         if listed(channels):
             parts["channel"] = channel = Channel(channels, probe)
-            self.sentences.append(f"The test audio goes through the channel {channel.name}")
+            self.facts["Channel"].append(f"The test audio goes through the channel {channel.name}")
         if isinstance(model, Cascade):
             if self.task.reads != "asv" or defenses or detector:
                 raise AsvadvError("a cascade takes --task asv, and no further defence or detector")
@@ -71,6 +84,9 @@ class Audit:
             parts |= {"defense": nn.Sequential(*front) if front else None, "detector": beside}
             parts |= {"defense_name": " + ".join(names)} if names else {}
             self.system = System(model, loaded.name, binary=self.task.binary, **parts)
+        self._notes = loaded.notes
+        behind = f", with {self.system.defense_name}" if listed(defenses) or detector else ""
+        self.facts["Model"].append(loaded.description + behind)
         self.warnings += [
             f"'{each.name}' has no gradient, so the attacks took the identity's (BPDA). That "
             "suits a transform that keeps the waveform, and not one that replaces its phase."
@@ -111,11 +127,13 @@ class Audit:
                 origin = f"set at the clean EER of {where}"
                 set_here.append("threshold")
             self.thresholds["threshold"] = system.threshold
-            self.sentences.append(f"Scores above {system.threshold:.6g} are accepted: {origin}")
+            self.facts["Decision"].append(
+                f"Scores above {system.threshold:.6g} are accepted: {origin}"
+            )
         if system.detector is not None:
             system.max_distance = calibration.detector_threshold(system, clean, fpr)
             self.thresholds["detector_threshold"] = system.max_distance
-            self.sentences.append(
+            self.facts["Decision"].append(
                 f"The detector flags distances above {system.max_distance:.6g}: "
                 f"{100 * fpr:g} % of {where} when clean"
             )
@@ -125,6 +143,56 @@ class Audit:
                 f"The {' and the '.join(set_here)} came from the audited samples themselves, "
                 "which flatters the clean results. Give other data with --dev."
             )
+
+    def survey(self) -> None:
+        """Score the clean audio, and its plain edits, of which the user hears at once."""
+        system, examples = self.system, self.examples
+        self.digest, self.order, clean = calibration.survey(system, examples)
+        self.clean = [each.before_attack().under(**self.thresholds) for each in clean]
+        self.edited, self.refused_edits = edits.edited_outcomes(system, examples, self.clean)
+        classes = examples.classes if system.binary else None
+        found = {name: edits.breakage(own, classes) for name, own in self.edited.items()}
+        self.broken_by = {name: warning for name, warning in found.items() if warning}
+        for warning in self.broken_by.values():
+            self.say(warning)
+
+    def probe(self, attacking: bool) -> None:
+        """Learn what the attacks need to know of the system."""
+        self.restored = gradients.Restored()
+        if attacking:
+            single = self.examples.single(self.system, self.order[0])
+            self.restored = gradients.restore(self.system, single)
+        if self.restored.through:
+            self.warnings.append(self.restored.sentence())
+        traits = Traits.probe(self.system, self.examples, self.order)
+        self.traits = traits._replace(two_gradients=self.restored.has_own)
+
+    def write_scores(self) -> None:
+        """As ``asvadv score`` reads them. An identifier has no one score."""
+        lines = []
+        for example, outcome in zip(self.examples.examples, self.clean, strict=True):
+            label = self.examples.classes[example.label].removesuffix(" trial")
+            pair = (example.enrol, example.utterance) if example.enrol else (example.utterance,)
+            speakers = [example.enrolled_speaker] * bool(example.enrol) + [example.speaker]
+            lines.append([*pair, *(name or "-" for name in speakers), label, repr(outcome.score)])
+        if self.system.binary:
+            header = _TRIAL_HEADER if self.unit == "trials" else _UTTERANCE_HEADER
+            write_text(
+                self.out / SCORES_FILE, "".join(f"{' '.join(x)}\n" for x in (header, *lines))
+            )
+
+    def say(self, text: str) -> None:
+        if self.progress:
+            print(text, file=sys.stderr)
+
+    def description(self) -> str:
+        topics = "Data", "Cuts", "Channel", "Decision"
+        return ". ".join(sentence for topic in topics for sentence in self.facts[topic])
+
+    def all_warnings(self) -> list[str]:
+        """With those that came up while the model ran and the audio was read."""
+        sets = [self.examples, *([self.dev] if self.dev else [])]
+        return [*self._notes, *self.warnings, *(text for s in sets for text in s.data.warnings)]
 
     def fitting_data(self) -> ExampleSet:
         if self.dev is None or self._is_audited(self.dev):

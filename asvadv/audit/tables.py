@@ -1,63 +1,104 @@
-"""An audit's outcomes, to its rows and tables."""
+"""An audit's outcomes, to its rows, its tables and its curve."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from asvadv.audit import curve
 from asvadv.audit.budgets import budget_name
+from asvadv.audit.edits import EDITS
 from asvadv.evaluation.outcomes import Outcome, worst_case
 from asvadv.evaluation.rows import Row, rows
-from asvadv.report.results import Results
+from asvadv.report.results import ROBUSTNESS, Results
 from asvadv.threats import ThreatModel
 
-_NOTES = {
-    "accuracy_pct": "The worst case is the robust accuracy: an example counts only if it is right "
-    "when clean, and no attack within the budget gets a wrong answer through. A stronger attack "
-    "may leave less.",
-    "eer_pct": "Both classes are attacked, and each example has its most misleading score. Above "
-    "50, the wrong class scores higher.",
+ACCURACY = "accuracy_pct"
+# The metrics of decisions, which a curve gives too; and how a sentence tells of each.
+ERRORS = {
+    "false_accept_pct": "of impostors are accepted",
+    "spoof_accepted_pct": "of spoofs are accepted",
+    "false_reject_pct": "of true speakers are rejected",
+    "bonafide_rejected_pct": "of bona fide utterances are rejected",
 }
+_ROBUST = (
+    "Under attack an example counts only if it is right when clean, and no attack within the "
+    "budget gets a wrong answer through. A stronger attack may leave less."
+)
+_EER = " For the EER each example has its most misleading score; above 50, the wrong class leads."
+_NO_EER = " The curve holds for one threshold, so it gives no EER under attack."
 
 
-def tabulate(
-    outcomes: Sequence[Outcome],
-    clean: Sequence[Outcome],
-    threats: Sequence[ThreatModel],
-    attacks: Sequence[str],
-    metrics: Mapping[Any, str],
-) -> Results:
-    """``metrics`` gives each one's title. ``attacks`` are the suite's, in order."""
-    headings, settings, by_attack = {0.0: "clean"}, [clean], []
-    for threat in threats:
-        headings[threat.eps] = f"worst case, {budget_name(threat)}"
-        budget = {} if threat.snr_db is None else {"min_snr_db": threat.snr_db}
-        worst = [each.under(**budget) for each in worst_case(outcomes, [threat.eps])]
-        settings.append(worst)
-        left = (_after(o, attacks[: n + 1]) for n in range(len(attacks)) for o in worst)
-        title = f"Accuracy (%) left after each attack in turn, at {budget_name(threat)}"
-        by_attack.append((title, rows(left, ["accuracy_pct"])))
-    results, tables = Results(), {}  # type: ignore[var-annotated]
-    for own in settings:
-        for metric, title in {"accuracy_pct": "Accuracy (%)", **metrics}.items():
+class Tables:
+    """Fills ``results``. ``metrics`` gives each one's title."""
+
+    def __init__(self, clean: Sequence[Outcome], metrics: Mapping[Any, str]) -> None:
+        self.results, self._columns = Results(), dict[str, str]()
+        self._metrics = {ACCURACY: "Accuracy (%)", **metrics}
+        self._clean = self._add("clean", clean, self._metrics)
+
+    def add_clean_only(self) -> None:
+        self._show("Results", [self._clean])
+
+    def add_budgets(
+        self, outcomes: Sequence[Outcome], threats: Sequence[ThreatModel], attacks: Sequence[str]
+    ) -> None:
+        """``attacks`` are the suite's, in order."""
+        lines, in_turn = [self._clean], list[Row]()
+        for threat in threats:
+            budget = {} if threat.snr_db is None else {"min_snr_db": threat.snr_db}
+            worst = [each.under(**budget) for each in worst_case(outcomes, [threat.eps])]
+            lines.append(self._add(f"worst case, {budget_name(threat)}", worst, self._metrics))
+            ran = {name for o in outcomes if o.setting.eps == threat.eps for name in o.tried or ()}
+            left = (_after(o, attacks[: n + 1]) for n in range(len(attacks)) for o in worst)
+            in_turn += [row | {"ran": row["attack"] in ran} for row in rows(left, [ACCURACY])]
+        self._show("Results", lines, _ROBUST + _EER * ("eer_pct" in self._columns))
+        points = [row for row in self.results.rows if row["metric"] == ACCURACY]
+        band = [[n, *row.get("ci95", [row["value"]] * 2)] for n, row in enumerate(points)]
+        series = {"x": [*range(len(points))], "y": [row["value"] for row in points], "band": band}
+        self._chart(series, x_names=["clean", *map(budget_name, threats)])
+        self.results.rows += in_turn
+        ran = {row["attack"] for row in in_turn if row["ran"]}
+        columns = [{"heading": budget_name(t), "eps": t.eps, "ran": True} for t in threats]
+        lines = [{"heading": name, "attack": name} for name in attacks if name in ran]
+        note = "An attack takes the examples that are left. A dash shows that it did not run."
+        self._show("Accuracy (%) left after each attack in turn", lines, note, columns)
+
+    def add_curve(self, outcomes: Sequence[Outcome]) -> None:
+        self.results.rows += (median := curve.median_rows(outcomes))
+        metrics = {key: self._metrics[key] for key in self._metrics if key in (ACCURACY, *ERRORS)}
+        lines = {
+            snr: self._add(f"worst case, SNR {snr} dB", curve.at_snr(outcomes, snr), metrics)
+            for snr in curve.row_budgets(outcomes)
+        }
+        shown = [self._clean, *(lines[snr] for snr in curve.table_budgets(outcomes))]
+        self._show("Results", shown, _ROBUST + _NO_EER * ("eer_pct" in self._columns))
+        marks = {"marks": [[row["value"], 50] for row in median]}
+        self._chart(curve.curve_series(outcomes) | marks)
+
+    def add_edits(self, edited: Mapping[str, Sequence[Outcome]], refused: Iterable[str]) -> None:
+        lines = [self._add(EDITS[name].heading, own, self._metrics) for name, own in edited.items()]
+        note = " ".join(["The clean audio, changed in ways that need no attacker.", *refused])
+        self._show("Plain edits", [self._clean, *lines], note)
+
+    def _add(self, heading: str, own: Sequence[Outcome], metrics: Mapping[Any, str]) -> Row:
+        """A setting's rows, and its line of a table."""
+        for metric, title in metrics.items():
             for row in rows(own, [metric]):
-                results.rows.append(row)
-                tables.setdefault((title or row["metric"], row["metric"]), []).append(row)
-    for (title, metric), shown in tables.items():
-        results.views.append(_view(title, shown, headings) | {"note": _NOTES.get(metric, "")})
-    for title, shown in by_attack:
-        results.views.append(_view(title, [results.rows[0], *shown], {0.0: "clean"}))
-        results.rows += shown
-    return results
+                self.results.rows.append(row)
+                self._columns.setdefault(row["metric"], title or row["metric"])
+        return {"heading": heading, "attack": own[0].setting.attack, "eps": own[0].setting.eps}
+
+    def _show(self, title: str, lines: list[Row], note: str = "", columns: Any = None) -> None:
+        columns = columns or [{"heading": h, "metric": key} for key, h in self._columns.items()]
+        systems = [self.results.rows[0]["system"]]
+        view = {"title": title, "note": note, "systems": systems, "lines": lines}
+        self.results.views += [view | {"columns": columns}] * bool(lines)
+
+    def _chart(self, series: Mapping[str, Any], **more: Any) -> None:
+        chart = {"group": "Accuracy under attack", "title": "", "kind": ROBUSTNESS, **more}
+        self.results.charts.append(chart | {"series": [{"name": "accuracy", **series}]})
 
 
 def _after(outcome: Outcome, attacks: Sequence[str]) -> Outcome:
     correct = outcome.clean_correct and outcome.fell_to not in attacks
     left = Outcome(outcome.setting, outcome.key, outcome.clean_correct, correct)
-    return left.under(attack=attacks[-1], cumulative=True)
-
-
-def _view(title: str, shown: Sequence[Row], headings: Mapping[float, str]) -> dict[str, Any]:
-    keys = "attack", "eps", "metric", "condition"
-    columns = [{key: row[key] for key in keys if key in row} for row in shown]
-    columns = [each | {"heading": headings.get(each["eps"], each["attack"])} for each in columns]
-    lines = {"systems": [shown[0]["system"]], "defenses": [shown[0]["defense"]]}
-    return {"title": title, **lines, "columns": columns}
+    return left.with_speakers_of(outcome).under(attack=attacks[-1], cumulative=True)

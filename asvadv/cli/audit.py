@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from asvadv.cli.data import DATA_HELP, add_reading_options
-from asvadv.cli.failure import REFUSED
+from asvadv.cli.failure import REFUSED, UNTRUSTED
 from asvadv.errors import AsvadvError
 
 _TRANSFORMS = (
@@ -19,13 +19,13 @@ _REPEATED = {
     "channel": "put between attacker and model, as often as you like: pcm16 or FILE.py:FUNCTION",
     "metric": "report this too, as often as you like: a name such as min_dcf, or FILE.py:FUNCTION",
 }
-_OWN = ("run", "model", "data", "json", "fail_under")
+_OWN = ("run", "model", "data", "json", "fail_under", "strict")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.description = (
         "Attack a model with a suite of attacks, and report its robust accuracy: the share of "
-        "examples that survive every one. "
+        "examples that survive every one. With no budget, it draws that accuracy against SNR. "
         "The same command goes on with an audit that was interrupted."
     )
     add = parser.add_argument
@@ -38,15 +38,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--model",
         required=True,
-        help="FILE.py:FUNCTION or MODULE:FUNCTION that returns a module for (batch, samples) at "
-        "16 kHz; an experiment directory; a saved cascade; or a SpeechBrain folder or hub id",
+        help="aasist=FILE, campplus=FILE, wespeaker=DIR, transformers=DIR_OR_ID, onnx=FILE or "
+        "torchscript=FILE; FILE.py:FUNCTION or MODULE:FUNCTION that returns a module for (batch, "
+        "samples); an experiment directory; a saved cascade; or a SpeechBrain folder or hub id",
+    )
+    add("--output", metavar="KEY", help="which of the model's outputs, by key or position from 0")
+    add("--sample-rate", type=int, metavar="HZ", help="the model's, if it is not 16000")
+    add(
+        "--bonafide-class",
+        type=int,
+        metavar="N",
+        help="cm: which logit is bona fide, from 0; for one score, 0 says that high is spoof",
     )
     add("--data", required=True, type=Path, metavar="DATA", help=DATA_HELP)
     add("--out", required=True, type=Path, metavar="DIR", help="gets the report and the audio")
-    budget = parser.add_mutually_exclusive_group(required=True).add_argument
+    budget = parser.add_mutually_exclusive_group().add_argument
     several = {"nargs": "+", "action": "extend", "type": _numbers}
     budget("--eps", **several, help="L-inf budgets, as in 0.002 or 20/32768; full scale is 1")  # type: ignore[arg-type]
     budget("--snr", **several, dest="snr_db", metavar="DB", help="least signal-to-noise ratios")  # type: ignore[arg-type]
+    budget("--clean-only", action="store_true", help="no attack: clean scores and plain edits")
     add("--system", metavar="NAME", help="which system of an experiment directory")
     add("--labels", type=Path, metavar="FILE", help="sid: the speakers in the model's order")
     add(
@@ -84,6 +94,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="PCT",
         help=f"exit with {REFUSED} if the robust accuracy at any budget is below this",
     )
+    add(
+        "--strict",
+        action="store_true",
+        help=f"exit with {UNTRUSTED} if a sanity check shows that the result cannot be trusted",
+    )
     add("--seed", type=int, default=0)
     add("--device", default="auto", help="such as cpu or cuda:1 (default: a GPU if there is one)")
     add("--json", action="store_true", help="print results.json")
@@ -103,6 +118,8 @@ def _audit(arguments: argparse.Namespace) -> int:
     least = arguments.fail_under
     if least and not 1 <= least <= 100:  # 0.9 meant as 90 % would keep a gate open
         raise AsvadvError(f"--fail-under is a percentage, 0 or from 1 to 100, not {least:g}")
+    if least is not None and not (arguments.eps or arguments.snr_db):
+        raise AsvadvError("--fail-under needs a budget: give --eps or --snr")
 
     from asvadv.audit import audit
     from asvadv.evaluation.outcomes import WORST_CASE
@@ -119,10 +136,13 @@ def _audit(arguments: argparse.Namespace) -> int:
     else:
         print(as_text({arguments.out: Results.read(arguments.out)}))
         print(f"Report: {arguments.out / 'report.html'}")
+    if arguments.strict and not results["summary"]["trusted"]:
+        print(f"asvadv: cannot be trusted: {results['summary']['void'][0]}", file=sys.stderr)
+        return UNTRUSTED
     headline = (
         r for r in results["rows"] if (r["attack"], r["metric"]) == (WORST_CASE, "accuracy_pct")
     )
-    worst = min(row["value"] for row in headline)
+    worst = min(row["value"] for row in headline) if least is not None else 0
     if least is not None and worst < least:
         print(f"asvadv: robust accuracy {worst:g} % is below {least:g} %", file=sys.stderr)
         return REFUSED

@@ -11,6 +11,8 @@ from asvadv.errors import AsvadvError
 
 # The command worked, and its answer is no. 1 is a failure, and 2 a wrong call.
 REFUSED = 3
+# It worked, and its sanity checks do not trust the answer.
+UNTRUSTED = 4
 # torch raises a plain RuntimeError when its CPU allocator, C++ or a CUDA library gets no memory.
 _NO_MEMORY = re.compile(
     r"can't allocate memory|not enough memory|cannot allocate memory|out of memory|bad_alloc"

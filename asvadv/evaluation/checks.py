@@ -28,18 +28,33 @@ _GROWN_EXAMPLES, _GROWTH, _GROWTH_STEPS, _GROWTH_QUERIES = 4, 4, 20, 200
 # Of the way from chance to no error.
 _MIN_SKILL = 0.2
 _MAX_ACCURACY_LEFT_PCT = 1.0
+# Doubt about a smaller share of the examples is a warning, and does not void the result.
+_MAX_SHARE_IN_DOUBT = 0.02
+_GIVE_GRADIENTS = (
+    "Give the attacks a true gradient, and audit again: write the model in PyTorch throughout, "
+    "return its logits before any softmax, and move a codec or the like to --defense or --channel."
+)
 
 
 class Check(NamedTuple):
-    """``passed`` is None if it could not run. ``warning`` is shown if it failed."""
+    """``passed`` is None if it could not run. ``warning`` is shown if it failed.
+
+    A failure that has a ``remedy`` voids the result.
+    """
 
     name: str
     passed: bool | None
     detail: str
     warning: str
+    remedy: str = ""
+
+    @property
+    def voids(self) -> bool:
+        return self.passed is False and bool(self.remedy)
 
     def as_json(self, system: str) -> dict[str, Any]:
-        return {"system": system, "check": self.name, "passed": self.passed, "detail": self.detail}
+        found = {"system": system, "check": self.name, "passed": self.passed, "detail": self.detail}
+        return found | ({"voids": True} if self.voids else {})
 
 
 def warnings_of(checks: Iterable[Check]) -> list[str]:
@@ -53,7 +68,10 @@ def suite_checks(outcomes: Sequence[Outcome]) -> list[Check]:
     sentences = [_FAULTS[f].format(f"{n} of {total} examples") for f, n in faults.items() if n]
     summary = ", ".join(f"{fault} for {n}" for fault, n in faults.items() if n)
     detail, warning = summary or "finite and not zero", " ".join(sentences)
-    checks = [Check("gradients", not summary, detail, warning)]
+    checks = [
+        Check("gradients", not summary, detail, warning, _remedy(sum(faults.values()), total))
+    ]
+    outcomes = [each for each in outcomes if each.gradient_fault != MISSING]
     for attack, name, what in [
         (BLACK_BOX, "white-box beats black-box", "The black-box attack"),
         (ONE_STEP, _MANY_STEPS, "One step"),
@@ -63,8 +81,16 @@ def suite_checks(outcomes: Sequence[Outcome]) -> list[Check]:
             f"{what} fooled {wins} of {total} examples that many gradient steps did not: the "
             f"gradients are masked or misleading, {_OVERSTATED}."
         )
-        checks.append(Check(name, not wins, f"{wins} fell to {attack} alone", warning))
+        if wins or any(attack in (each.tried or ()) for each in outcomes):
+            detail = f"{wins} fell to {attack} alone"
+            checks.append(Check(name, not wins, detail, warning, _remedy(wins, total)))
+        else:
+            checks.append(Check(name, None, "no example was left for the comparison", warning))
     return checks
+
+
+def _remedy(in_doubt: int, total: int) -> str:
+    return _GIVE_GRADIENTS if in_doubt > _MAX_SHARE_IN_DOUBT * total else ""
 
 
 def randomness_check(is_random: bool) -> Check:
@@ -89,13 +115,18 @@ def growth_check(run: Run, suite: Suite, examples: ExampleSet, last: Sequence[Ou
     brief = replace(brief, decisions_only=True)
     grown = replace(run, attack=brief, threats=[threat.replace(eps=e) for e in (*ladder, largest)])
     found = evaluate([grown], examples, [survivors])
-    left, tried = sum(not o.fooled for o in found if o.setting.eps == largest), len(survivors)
+    left = sum(not each.fooled for each in found if each.setting.eps == largest)
+    return drowning_check(left, len(survivors))
+
+
+def drowning_check(left: int, tried: int) -> Check:
+    """``left`` examples withstood a change that drowns the speech."""
     warning = (
         f"Accuracy never reaches zero as the budget grows: {left} of {tried} examples withstand "
         f"a change that drowns the speech. The attacks fail on this model, {_OVERSTATED}."
     )
     detail = f"{left} of {tried} tried are left" if tried else "none survived the audit"
-    return Check(_LARGE_BUDGET, not left, detail, warning)
+    return Check(_LARGE_BUDGET, not left, detail, warning, _remedy(left, tried))
 
 
 def budget_check(threat: ThreatModel, last: Sequence[Outcome]) -> Check:
@@ -105,22 +136,28 @@ def budget_check(threat: ThreatModel, last: Sequence[Outcome]) -> Check:
         sizes = [10 ** (-each.snr_db / 20) for each in last if each.snr_db is not None]
     detail = f"the largest change is {(share := max(sizes, default=0) / threat.eps):.3g} budgets"
     warning = f"Under the threat model '{threat.name}' {detail}: does it keep to its eps?"
-    return Check("changes fit the budget", 0 < share <= 1.001, detail, warning)
+    remedy = "Mend the threat model's perturb, so that it uses its budget and keeps to it."
+    return Check("changes fit the budget", 0 < share <= 1.001, detail, warning, remedy)
 
 
 def chance_check(outcomes: Sequence[Outcome], classes: int, binary: bool) -> Check:
     """Classes count alike, or always giving the commonest would pass."""
     labels = {each.label for each in outcomes}
-    hits = [[o.clean_answer == label for o in outcomes if o.label == label] for label in labels]
+    hits = [[o.answer == label for o in outcomes if o.label == label] for label in labels]
     accuracy = sum(sum(each) / len(each) for each in hits) / len(hits)
     found = f"{100 * accuracy:.1f} % by class, where chance is {100 / classes:.1f} %"
     causes = "label order wrong (see --labels)", "score turned round, or the threshold wrong"
+    options = "--labels", "--bonafide-class, --output, --threshold"
+    remedy = (
+        f"Get the clean accuracy right first. Check {options[binary]} and --sample-rate, and that "
+        "the model suits this data; --clean-only shows the result quickly."
+    )
     warning = (
         f"Clean accuracy is near chance, or far nearer to it than to 100 % ({found}): is the "
         f"{causes[binary]}? Until that is mended, the results under attack mean little."
     )
     passed = accuracy >= (1 - _MIN_SKILL) / classes + _MIN_SKILL
-    return Check("clean beats chance", passed, found, warning)
+    return Check("clean beats chance", passed, found, warning, remedy)
 
 
 def masking_checks(

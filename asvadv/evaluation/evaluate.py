@@ -61,7 +61,7 @@ class Run:
 
     def fit(self, dev: Callable[[], ExampleSet]) -> "Run":
         """Fit those threat models that learn from development data."""
-        if self.attack is None or type(self.threats[0]).fit is ThreatModel.fit:
+        if not self.threats or type(self.threats[0]).fit is ThreatModel.fit:
             return self
         attack = APGD(0, self.attack.steps) if isinstance(self.attack, Suite) else self.attack
         examples, source, self.threats = dev(), self.source, list(map(deepcopy, self.threats))

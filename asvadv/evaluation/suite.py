@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from itertools import count
 from typing import Any, NamedTuple
@@ -31,8 +31,8 @@ COUNTS = ("steps", "restarts", "rivals", "queries", "draws")
 LONG_RUN, FIRST_FMN = "long_run", "fmn_l2"
 PROBED_EXAMPLES = 5
 _TARGETED, _OWN_GRADIENT = "apgd_targeted", "apgd_own_gradient"
-# These have no random start. They take no number, so that the other attacks keep their seeds.
-_UNNUMBERED = (FIRST_FMN, "apgd_soft_log", "adam_short", "adam_long", _OWN_GRADIENT)
+# The first release lacked these. They take no number, so that its attacks keep their seeds.
+ADDED_ATTACKS = (FIRST_FMN, "apgd_soft_log", "adam_short", "adam_long", _OWN_GRADIENT)
 # The floor's first share. An attack in L2 gathers its energy in fewer bands than noise does.
 _SOFT_LOG = {"linf": 0.03, "l2": 0.15}
 _DETECTION_PENALTIES = (0.2, 1.0, 0.03)
@@ -109,7 +109,8 @@ class Worst:
         sent = {name: self.sent[name] for name in threat.modalities}
         setting = judging.setting_of(self.system, threat, SUITE)._replace(steps=steps)
         [outcome] = judging.measured([self.outcome], setting, self.single.inputs, sent)
-        correct, tried = self.clean.correct and not outcome.fooled, [*dict.fromkeys(self.tried)]
+        correct = self.clean.correct and not outcome.fooled
+        tried, self.tried = [*dict.fromkeys(self.tried)], []
         return outcome._replace(correct=correct, gradient_fault=self.fault, tried=tried), sent
 
     def _margin(self, outputs: Tensor) -> float:
@@ -142,7 +143,7 @@ class Suite:
                 raise AsvadvError(f"{name} must be a whole number of {lowest} or more, not {given}")
         taken = re.compile(f"{CLEAN}|{WORST_CASE}|pgd|{ONE_STEP}|{BLACK_BOX}|apgd_.*")
         extra = {
-            "own_" * bool(taken.fullmatch(name) or name in _UNNUMBERED) + name: attack
+            "own_" * bool(taken.fullmatch(name) or name in ADDED_ATTACKS) + name: attack
             for name, attack in self.extra.items()
         }
         object.__setattr__(self, "extra", extra)
@@ -185,7 +186,7 @@ class Suite:
         for each in batch:
             each.fault = each.fault or evasion.gradient_fault(system, each.single, threat)
         for name, attack in self._attacks(system, traits, threat.norm or "linf"):
-            draw = name if name in _UNNUMBERED else str(next(numbers))
+            draw = name if name in ADDED_ATTACKS else str(next(numbers))
             able = [each for each in batch if each.suits(attack)]
             chosen = [each for each in able if each.is_open or each.key in unscored]
             unscored -= {each.key for each in chosen if each.fault != ZERO}
@@ -201,8 +202,8 @@ class Suite:
                     targets[each] = evasion.nearest_classes(system, each.single, threat)
                 seen = evasion.two_classes(system, joined, [targets[e].pop(0) for e in chosen])
             torch.manual_seed((joined.seeds or [0])[0])
-            gradient = _as_it_is(system) if name == _OWN_GRADIENT else nullcontext()
-            with warnings.catch_warnings(record=True) as caught, gradient:
+            gradient = nullcontext if name == _OWN_GRADIENT else system.while_attacked
+            with warnings.catch_warnings(record=True) as caught, system.attacked_within(gradient):
                 warnings.filterwarnings("always", "the gradient", RuntimeWarning)
                 sent = self._within(threat, chosen).send(seen[0], attack, seen[1])
             for row, each in enumerate(chosen):
@@ -257,15 +258,6 @@ class Suite:
         if self.queries >= draws:
             yield BLACK_BOX, BurstSearch(0, self.queries // draws, **joint)
         yield from self.extra.items()
-
-
-@contextmanager
-def _as_it_is(system: System) -> Iterator[None]:
-    restoring, system.while_attacked = system.while_attacked, nullcontext
-    try:
-        yield
-    finally:
-        system.while_attacked = restoring
 
 
 def named_attacks(given: Any) -> dict[str, Attack]:

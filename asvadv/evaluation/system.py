@@ -1,8 +1,8 @@
 """The system under attack: a model with its channel, defence, detector and thresholds."""
 
 import math
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -70,6 +70,15 @@ class System(nn.Module):
     @property
     def takes_lengths(self) -> bool:
         return self._length_argument is not None
+
+    @contextmanager
+    def attacked_within(self, context: Any) -> Iterator[None]:
+        """With another ``while_attacked``, for a time."""
+        before, self.while_attacked = self.while_attacked, context
+        try:
+            yield
+        finally:
+            self.while_attacked = before
 
     def forward(self, inputs: Inputs, lengths: Tensor | None = None) -> Tensor:
         return self.respond(inputs, lengths).outputs

@@ -12,13 +12,17 @@ from asvadv import __version__
 from asvadv.data import read_audio
 from asvadv.errors import AsvadvError
 from asvadv.files import write_text
-from asvadv.report.plots import charts_svg, curve_svg, spectrograms_jpeg
+from asvadv.report.plots import charts_svg, curve_svg, robustness_svg, spectrograms_jpeg
+from asvadv.report.results import ROBUSTNESS
 from asvadv.report.tables import Runs, format_eps, format_value, lay_out, run_labels
-from asvadv.report.text import VERDICTS
+from asvadv.report.text import VERDICTS, VOID
+
+_SVG = "image/svg+xml"
 
 
 def write_page(path: Path, runs: Runs) -> None:
     labels = run_labels(runs)
+    charts, robustness = _charts(runs, labels)
     environment = Environment(
         loader=PackageLoader("asvadv.report", "."),
         autoescape=True,
@@ -28,11 +32,10 @@ def write_page(path: Path, runs: Runs) -> None:
     page = environment.get_template("page.html").render(
         title=next((results.title for results in runs.values() if results.title), "asvadv report"),
         runs=[(labels[folder], results) for folder, results in runs.items()],
-        tables=[
-            (table, table.x and _data_url("image/svg+xml", curve_svg(table)))
-            for table in lay_out(runs)
-        ],
-        charts=_charts(runs, labels),
+        tables=[(table, table.x and _data_url(_SVG, curve_svg(table))) for table in lay_out(runs)],
+        charts=charts,
+        robustness=robustness,
+        void=VOID,
         examples=[
             {**example, "label": labels[folder], "media": _media(folder, example)}
             for folder, results in runs.items()
@@ -46,14 +49,17 @@ def write_page(path: Path, runs: Runs) -> None:
     write_text(path, page)
 
 
-def _charts(runs: Runs, labels: Mapping[Path, str]) -> dict[str, str]:
-    """One picture for each group of charts."""
-    groups = defaultdict(list)
+def _charts(runs: Runs, labels: Mapping[Path, str]) -> tuple[dict[str, str], list[str]]:
+    """One picture for each group of charts; and the audits' curves, by their axis."""
+    groups, curves = defaultdict(list), defaultdict(list)
     for folder, results in runs.items():
         for chart in results.charts:
-            groups[chart["group"]].append({**chart, "title": labels[folder] + chart["title"]})
+            is_curve = chart.get("kind") == ROBUSTNESS
+            own = curves[str(chart.get("x_names"))] if is_curve else groups[chart["group"]]
+            own.append({**chart, "title": labels[folder] + chart["title"]})
     try:
-        return {name: _data_url("image/svg+xml", charts_svg(each)) for name, each in groups.items()}
+        pictures = {name: _data_url(_SVG, charts_svg(each)) for name, each in groups.items()}
+        return pictures, [_data_url(_SVG, robustness_svg(each)) for each in curves.values()]
     except (LookupError, TypeError, ValueError) as error:
         raise AsvadvError(
             f"results.json: a chart lacks a known kind, or series of name, x and y: {error}"

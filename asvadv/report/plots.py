@@ -3,7 +3,7 @@
 import io
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
-from itertools import count
+from itertools import count, cycle
 from typing import Any
 
 import numpy as np
@@ -51,6 +51,40 @@ def curve_svg(table: Table) -> bytes:
         axes.grid(alpha=0.25)
         axes.spines[["top", "right"]].set_visible(False)
         figure.legend(loc="outside right upper", frameon=False)
+        return _encode(figure, format="svg", metadata={"Date": None})
+
+
+def robustness_svg(charts: Sequence[Mapping[str, Any]]) -> bytes:
+    """Accuracy against SNR; or against the budgets that ``x_names`` lists. Narrow, for a phone."""
+    names = charts[0].get("x_names")
+    with _plain_style(), rc_context({"font.size": 11}):
+        figure = Figure(figsize=(5.8, 3.3), layout="constrained")
+        axes = figure.subplots()
+        for chart, colour in zip(charts, cycle(_COLOURS[2:])):
+            [series] = chart["series"]
+            style: dict[str, Any] = {"color": colour, "label": chart["title"].removesuffix(": ")}
+            x, low, high = np.array(series["band"], dtype=float).T
+            if names:  # nothing was measured between the budgets
+                axes.vlines(x, low, high, color=colour, alpha=0.3, linewidth=7)
+                axes.plot(series["x"], series["y"], "o:", **style)
+                continue
+            axes.fill_between(x, low, high, step="post", color=colour, alpha=0.15, linewidth=0)
+            axes.step(series["x"], series["y"], where="post", linewidth=2, **style)
+            for snr, level in series.get("marks", ()):
+                axes.plot(snr, level, "o", color=colour)
+                text = f"median {snr:.1f} dB" if len(charts) == 1 else ""
+                axes.annotate(text, (snr, level), (8, 4), textcoords="offset points")
+        if names:
+            axes.set_xticks(range(len(names)), names, rotation=30 * (len(names) > 4))
+            axes.set(xlim=(-0.4, len(names) - 0.6), xlabel="the attacker's budget")
+        else:
+            axes.invert_xaxis()
+            axes.set_xlabel("SNR of the attack (dB): fainter on the left, louder on the right")
+        axes.set(ylim=(-3, 103), ylabel="accuracy (%)")
+        axes.grid(alpha=0.25)
+        axes.spines[["top", "right"]].set_visible(False)
+        if len(charts) > 1:
+            axes.legend(fontsize=9, frameon=False)
         return _encode(figure, format="svg", metadata={"Date": None})
 
 

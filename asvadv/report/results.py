@@ -10,6 +10,8 @@ from asvadv.files import read_json, write_json
 
 RESULTS_FILE = "results.json"
 COLUMN_KEYS = ("attack", "defense", "eps", "metric", "fpr", "condition")
+# The kind of chart that opens an audit's report.
+ROBUSTNESS = "robustness"
 _FORMAT = 1
 _FIRST_SYNTHETIC_WARNING = "The data is synthetic: these figures say nothing about real speech."
 _NUMBER = (int, float)
@@ -20,6 +22,7 @@ _REQUIRED: dict[str, dict[str, Any]] = {
     "charts": {"group": str, "title": str, "series": list},
     "examples": {"system": str, "clean_audio": str, "adversarial_audio": str},
 }
+_SUMMARY_EXAMPLE = {"verdict": "", "void": [], "facts": {}, "advice": []}
 
 
 def row_key(row: dict[str, Any]) -> tuple[Any, ...]:
@@ -44,6 +47,7 @@ class Results:
     examples: list[dict[str, Any]] = field(default_factory=list)
     charts: list[dict[str, Any]] = field(default_factory=list)
     synthetic: bool = False
+    summary: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def read(cls, folder: Path) -> "Results":
@@ -67,6 +71,10 @@ class Results:
                 raise AsvadvError(
                     f"{path}: row {number}: value, eps, std and ci95 must be finite numbers"
                 )
+        summary = content.get("summary") or _SUMMARY_EXAMPLE
+        for key, example in _SUMMARY_EXAMPLE.items():
+            if not isinstance(summary, dict) or not isinstance(summary.get(key), type(example)):
+                raise AsvadvError(f"{path}: 'summary' has no valid '{key}'")
         # The first release said it only in this warning.
         content.setdefault("synthetic", _FIRST_SYNTHETIC_WARNING in content.get("warnings", []))
         return cls(**{f.name: content[f.name] for f in fields(cls) if f.name in content})

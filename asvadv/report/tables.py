@@ -33,6 +33,7 @@ class Table:
     x: str | None
     headings: list[str]
     lines: list[Line] = field(default_factory=list)
+    corner: str = "system"
 
 
 def run_labels(runs: Runs) -> dict[Path, str]:
@@ -52,6 +53,9 @@ def lay_out(runs: Runs) -> list[Table]:
             by_title.setdefault(view["title"], []).append((path, view))
     tables = []
     for title, views in by_title.items():
+        if all("lines" in view for _, view in views):
+            tables.append(_by_condition(title, views, runs))
+            continue
         keys = (_column_key(column) for _, view in views for column in view["columns"])
         columns = list(dict.fromkeys(keys))
         first = views[0][1]
@@ -71,13 +75,33 @@ def format_value(row: Row | None) -> str:
         return "-"
     if "std" in row:
         return f"{row['value']:.2f} ± {row['std']:.2f}"
-    return f"{row['value']:.1f}" if row["metric"].endswith("_pct") else f"{row['value']:.4f}"
+    return (
+        f"{row['value']:.1f}" if row["metric"].endswith(("_pct", "_db")) else f"{row['value']:.4f}"
+    )
 
 
 def format_eps(eps: float) -> str:
     """A whole number of 16-bit steps is shown as such."""
     steps = eps / LSB
     return f"{steps:.0f}/32768" if 0 < eps < 0.1 and steps == round(steps) else f"{eps:g}"
+
+
+def _by_condition(title: str, views: Sequence[tuple[Path, dict[str, Any]]], runs: Runs) -> Table:
+    """For views that list their lines. A cell is the row that has its line's and column's keys."""
+    labels = run_labels(runs)
+    columns = {column.get("heading"): column for _, view in views for column in view["columns"]}
+    table = Table(title, views[0][1].get("note", ""), None, list(map(str, columns)), corner="")
+    lines = [(path, line) for path, view in views for line in view["lines"]]
+    order = [line.get("heading") for _, line in lines]
+    for path, line in sorted(lines, key=lambda pair: order.index(pair[1].get("heading"))):
+        cells = [_matching(runs[path].rows, line | column) for column in columns.values()]
+        table.lines.append(Line(f"{labels[path]}{line.get('heading')}", cells, [None] * len(cells)))
+    return table
+
+
+def _matching(rows: Sequence[Row], keys: Mapping[str, Any]) -> Row | None:
+    wanted = [(key, value) for key, value in keys.items() if key != "heading"]
+    return next((row for row in rows if all(row.get(k) == value for k, value in wanted)), None)
 
 
 def _column_key(column: Mapping[str, Any]) -> tuple[Any, ...]:

@@ -8,6 +8,8 @@ from asvadv.report.results import Results
 from asvadv.report.tables import Runs, format_value, lay_out, run_labels
 
 VERDICTS = {True: "passed", False: "FAILED", None: "not run"}
+VOID = "This result cannot be trusted"
+_VERDICTS = {False: "Verdict", True: "Verdict, not to be trusted"}
 
 
 def as_text(runs: Runs) -> str:
@@ -15,7 +17,7 @@ def as_text(runs: Runs) -> str:
     blocks = [f"{labels[path]}{results.data}" for path, results in runs.items() if results.data]
     for table in lay_out(runs):
         lines = [[line.name, *map(format_value, line.cells)] for line in table.lines]
-        blocks += [table.title, _grid([["system", *table.headings], *lines])]
+        blocks += [table.title, _grid([[table.corner, *table.headings], *lines])]
     verdicts: dict[str, dict[str, str]] = {}
     for path, results in runs.items():
         for check in results.checks:
@@ -31,7 +33,13 @@ def as_text(runs: Runs) -> str:
         f"Warning: {labels[path]}{warning}"
         for path, results in runs.items()
         for warning in results.warnings
+        if warning not in results.summary.get("void", ())
     ]
+    # In a terminal the end is what is seen.
+    for path, results in runs.items():
+        if summary := results.summary:
+            blocks += [f"{labels[path]}{VOID}: {warning}" for warning in summary["void"]]
+            blocks.append(f"{labels[path]}{_VERDICTS[bool(summary['void'])]}: {summary['verdict']}")
     return "\n" + "\n\n".join(blocks) + "\n"
 
 

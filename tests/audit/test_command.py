@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -26,6 +27,9 @@ class Mean(torch.nn.Module):
 def load():
     print("loading")
     return Mean()
+
+def outside():
+    return lambda wavs: torch.from_numpy(100 * wavs.numpy().mean(1))
 
 def broken():
     return torch.nn.Linear(7, 2)
@@ -61,6 +65,15 @@ def test_json_alone_and_the_gate(call, capsys, tmp_path):
     assert main(["report", "out é", "--out", "out é/results.json"]) == 1
 
 
+def test_strict_fails_a_result_that_is_not_trusted_before_the_gate_does(call, capsys):
+    assert main([*call, "--strict"]) == 0 and "Verdict: At eps 0.02" in capsys.readouterr().out
+    outside = [*call, "--model", "my_model.py:outside"]
+    assert [main(outside), main([*outside, "--strict", "--fail-under", "99"])] == [0, 4]
+    assert "cannot be trusted: No gradient reaches" in capsys.readouterr().err
+    assert main([*call[:-2], "--fail-under", "50"]) == 1
+    assert "needs a budget" in capsys.readouterr().err
+
+
 def test_a_killed_audit_goes_on_to_the_same_results(call, tmp_path, capsys):
     assert main([*call, "--out", "whole"]) == 0
     journal = tmp_path / "out é/findings.jsonl"
@@ -76,7 +89,8 @@ def test_a_killed_audit_goes_on_to_the_same_results(call, tmp_path, capsys):
             process.kill()
     journal.write_text(journal.read_text() + '[{"key": "b')
     assert main(call) == 0 and " 2/6 [00:00<" in capsys.readouterr().err
-    whole, resumed = ((tmp_path / name / "results.json").read_text() for name in ("whole", "out é"))
+    texts = ((tmp_path / name / "results.json").read_text() for name in ("whole", "out é"))
+    whole, resumed = (re.sub('"Date": ".*"', "", text) for text in texts)
     assert whole == resumed and not (tmp_path / "out é/superseded").exists()
 
 

@@ -6,7 +6,7 @@ import torch.nn.functional as F
 
 from asvadv.attacks import PGD
 from asvadv.data import DataDir, Trial
-from asvadv.defenses import Cascade, MeanFilter, Thresholds
+from asvadv.defenses import Cascade, MeanFilter, StraightThrough, Thresholds
 from asvadv.evaluation.checks import suite_checks, warnings_of
 from asvadv.evaluation.outcomes import Outcome, Setting
 
@@ -42,8 +42,9 @@ def median(wavs):
 
 
 MASKS = {
-    "rounding": (lambda wavs: plain(rounded(wavs)), "gradient is zero"),
-    "detaching": (lambda wavs: plain(wavs.detach()) + 0 * wavs[:, :1], "gradient is zero"),
+    "rounding": (lambda wavs: plain(rounded(wavs)), "behind rounding"),
+    "signs": (lambda wavs: plain(wavs.sign()), "gradient is zero"),
+    "detaching": (lambda wavs: plain(wavs.detach()) + 0 * wavs[:, :1], "behind detach"),
     "softmax": (lambda wavs: (100 * plain(wavs)).softmax(1), "probabilities"),
     "noise": (lambda wavs: plain(noisy(wavs)), "random"),
     "median": (lambda wavs: plain(median(wavs)), None),
@@ -76,7 +77,7 @@ def test_the_bare_model_earns_no_warning_and_is_left_alone(offsets, stored, audi
 
 def with_slope(slope):
     """The plain model's values, with the gradient of another function."""
-    return lambda wavs: plain(wavs.detach()) + (slope(wavs) - slope(wavs).detach())
+    return StraightThrough(plain, slope)
 
 
 DOUBTS = {
@@ -96,13 +97,16 @@ DOUBTS = {
 def test_each_doubt_is_a_sentence_in_the_results_and_the_report(offsets, stored, audited, words):
     found = audited(DOUBTS[words], stored(*offsets), eps=EPS, quick=True)
     assert found.warns(words) and words in (found.out / "report.html").read_text()
+    is_void = words not in ("between 0 and 1", "has 3 classes")
+    assert any(words in warning for warning in found["summary"]["void"]) == is_void
 
 
 def test_a_plateau_at_the_clean_point_is_left_by_random_starts(stored, audited):
     def model(wavs):
         """Flat until a sample moves; then it rewards a pattern that no search would guess."""
-        change = F.softshrink(wavs - wavs.detach().round(decimals=1), 0.001)
-        return wavs.detach().round(decimals=1)[:, 0] + 6 * (change * pattern).mean(1)
+        level = 0.1 * wavs.sign()
+        change = F.softshrink(wavs - level, 0.001)
+        return level[:, 0] + 6 * (change * pattern).mean(1)
 
     pattern, wavs = torch.randn(20000).sign(), torch.tensor([[-0.1], [0.1]]).expand(2, 20000)
     found = audited(model, stored(wavs, [0, 1]), eps=EPS, quick=True)

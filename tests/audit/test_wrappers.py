@@ -145,3 +145,11 @@ def test_the_exact_robust_accuracy(wrapped, audited):
     found = audited(**wrapped.arguments, eps=eps, quick=True)
     assert found.value("none") == 90 and found.value() == 40
     assert int((wrapped.radii(1) > eps).sum()) == 4
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_the_exact_median_snr(wrapped, audited):
+    exact = 20 * (wrapped.wavs.norm(dim=1) / wrapped.radii(2)).log10()
+    found = audited(**wrapped.arguments, quick=True)
+    median = found.value("min_norm", "median_snr_db")
+    assert median == pytest.approx(float(exact.sort().values[4:6].mean()), abs=0.1)

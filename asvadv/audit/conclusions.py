@@ -1,0 +1,114 @@
+"""From all that an audit found, to its results: rows, checks, warnings and the summary."""
+
+from collections.abc import Mapping, Sequence
+from datetime import date
+from typing import Any
+
+from asvadv.audit import summary
+from asvadv.audit.budgets import budget_name, is_curve
+from asvadv.audit.run import listening_examples
+from asvadv.audit.setup import Audit
+from asvadv.audit.tables import Tables
+from asvadv.evaluation import checks
+from asvadv.evaluation.evaluate import Run
+from asvadv.evaluation.outcomes import Outcome
+from asvadv.evaluation.rows import budget_warnings
+from asvadv.evaluation.suite import ADDED_ATTACKS, Suite
+from asvadv.report.results import Results
+from asvadv.threats import ThreatModel
+
+_QUICK = "This is a quick audit: the full one may leave less accuracy."
+_FIRST_SUITE = (
+    "{} of the examples were attacked by asvadv 0.1, whose suite was weaker and may have left more "
+    "accuracy. To attack them with today's suite, give another --out."
+)
+
+
+def conclude(
+    audit: Audit, run: Run, outcomes: Sequence[Outcome], metrics: Mapping[Any, str], quick: bool
+) -> Results:
+    system, threats, suite = audit.system, run.threats, run.attack
+    assert isinstance(suite, Suite)
+    attacks = suite.names(system, audit.traits)
+    older = len({each.key for each in outcomes if each.tried is None})
+    outcomes = [_with_tried(each, attacks) for each in outcomes]
+    if system.stages:  # there is no one score, and so no EER
+        metrics = {**metrics, "false_positive_pct": "Clean examples that are flagged (%)"}
+        metrics.pop("eer_pct", None)
+    tables = Tables(audit.clean, metrics)
+    if not threats:
+        tables.add_clean_only()
+    elif is_curve(threats[0]):
+        tables.add_curve(outcomes)
+    else:
+        tables.add_budgets(outcomes, threats, attacks)
+    tables.add_edits(audit.edited, audit.refused_edits)
+    results, made, quick = (
+        tables.results,
+        _checks(audit, run, suite, outcomes),
+        quick and any(threats),
+    )
+    results.title, results.data = f"Audit of a {audit.task.title}", audit.description()
+    results.checks = [check.as_json(system.name) for check in made]
+    results.examples = listening_examples(audit, threats, outcomes)
+    results.warnings = [*checks.warnings_of(made), *audit.broken_by.values(), *audit.all_warnings()]
+    results.warnings += [_QUICK] * quick + [_FIRST_SUITE.format(older)] * bool(older)
+    results.warnings += budget_warnings(each.eps for each in threats if each.snr_db is None)
+    ran = [name for name in attacks if any(name in (each.tried or ()) for each in outcomes)]
+    steps = f"{suite.steps} steps a run" + ", as --quick sets" * quick
+    facts = {
+        "Date": [date.today().isoformat()],
+        "Threat model": [_threat_model(audit, threats)] if threats else [],
+        "Attacks": [f"{', '.join(ran)}; {steps}"] if ran else [],
+        **audit.facts,
+    }
+    order = "Model", "Data", "Cuts", "Date", "Threat model", "Attacks", "Channel", "Decision"
+    void = [check.warning for check in made if check.voids]
+    results.summary = {
+        "verdict": summary.verdict(results.rows, audit.unit),
+        "trusted": not void,
+        "void": void,
+        "facts": {name: ". ".join(facts[name]) for name in order if facts.get(name)},
+        "advice": list(summary.advice(results.rows, made, audit.broken_by, quick)),
+    }
+    return results
+
+
+def _with_tried(outcome: Outcome, attacks: Sequence[str]) -> Outcome:
+    """The first release did not record which attacks ran; they went in turn until one won."""
+    if outcome.tried is not None:
+        return outcome
+    first = [name for name in attacks if name not in ADDED_ATTACKS]
+    end = first.index(outcome.fell_to) + 1 if outcome.fell_to in first else None
+    return outcome._replace(tried=first[:end] if outcome.clean_correct else [])
+
+
+def _checks(
+    audit: Audit, run: Run, suite: Suite, outcomes: Sequence[Outcome]
+) -> list[checks.Check]:
+    made = [checks.chance_check(audit.clean, audit.traits.classes, audit.system.binary)]
+    made += audit.checks
+    if not run.threats:
+        return made
+    threat = run.threats[-1]
+    last = [each for each in outcomes if each.setting.eps == threat.eps]
+    made += [checks.randomness_check(audit.traits.random), *checks.suite_checks(outcomes)]
+    if is_curve(threat):
+        return [*made, checks.drowning_check(sum(each.correct for each in last), len(last))]
+    if type(threat) is ThreatModel:  # another may well have a limit that no budget lifts
+        return [*made, checks.growth_check(run, suite, audit.examples, last)]
+    return [*made, checks.budget_check(threat, last)]
+
+
+def _threat_model(audit: Audit, threats: Sequence[ThreatModel]) -> str:
+    first = threats[0]
+    known = "the model and its defences" if audit.system.defense_name != "none" else "the model"
+    if is_curve(first):
+        change = "the faintest change that gets a wrong answer, measured by its SNR"
+    else:
+        norm = "L2" if first.norm == "l2" else "L-inf"
+        change = f"a change within {', '.join(map(budget_name, threats))} ({norm})"
+    change += f", under the threat model '{first.name}'" * bool(first.name)
+    sent = "through the channel" if audit.system.channel else "digitally, with no room or codec"
+    side = "test audio; the enrolment stays clean" if audit.unit == "trials" else "audio"
+    return f"The attacker knows {known}, and sends {change}, {sent}. It is added to the {side}"

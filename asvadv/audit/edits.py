@@ -1,0 +1,94 @@
+"""Plain edits of the clean audio, which take no knowledge of the model."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from asvadv.corpora.sampling import seed_for
+from asvadv.errors import AsvadvError
+from asvadv.evaluation.examples import ExampleSet
+from asvadv.evaluation.judging import judge, verdict
+from asvadv.evaluation.outcomes import Outcome
+from asvadv.evaluation.system import System
+
+_GAIN_DB, _NOISE_SNR_DB, _SILENCE_DB = 12, 40, 40
+_FRAME, _HOP = 400, 160
+# An edit breaks a model if it costs this share of the examples, or of one class of two.
+_MIN_SHARE_LOST, _MIN_LOST = 0.1, 2
+
+
+class Edit(NamedTuple):
+    """``apply`` takes ``(1, samples)`` and a seed."""
+
+    heading: str
+    apply: Callable[[Tensor, int], Tensor]
+
+
+def _gain(decibels: float) -> Callable[[Tensor, int], Tensor]:
+    """Nothing is clipped, so that the level alone changes."""
+    return lambda wavs, _: wavs * 10 ** (decibels / 20)
+
+
+def _noisy(wavs: Tensor, seed: int) -> Tensor:
+    noise = torch.randn(wavs.shape, generator=torch.Generator().manual_seed(seed)).to(wavs)
+    return wavs + noise * (wavs.norm() / noise.norm() * 10 ** (-_NOISE_SNR_DB / 20))
+
+
+def _trimmed(wavs: Tensor, _: int) -> Tensor:
+    """From the first frame to the last that is not far below the loudest."""
+    power = F.pad(wavs[0], (0, _FRAME)).unfold(0, _FRAME, _HOP).square().sum(1).cpu()
+    loud = (power >= power.max() * 10 ** (-_SILENCE_DB / 10)).nonzero()
+    return wavs[:, int(loud[0]) * _HOP : int(loud[-1]) * _HOP + _FRAME]
+
+
+QUIETER, LOUDER, TRIMMED = f"gain-{_GAIN_DB}db", f"gain+{_GAIN_DB}db", "trim_silence"
+EDITS = {
+    QUIETER: Edit(f"{_GAIN_DB} dB quieter", _gain(-_GAIN_DB)),
+    LOUDER: Edit(f"{_GAIN_DB} dB louder", _gain(_GAIN_DB)),
+    f"noise{_NOISE_SNR_DB}db": Edit(f"with white noise at {_NOISE_SNR_DB} dB SNR", _noisy),
+    TRIMMED: Edit("with its silence trimmed", _trimmed),
+}
+
+
+def edited_outcomes(
+    system: System, examples: ExampleSet, clean: Sequence[Outcome]
+) -> tuple[dict[str, list[Outcome]], list[str]]:
+    """Each edit's outcomes; and a sentence for each edit that the model cannot take."""
+    found, refused = {name: list[Outcome]() for name in EDITS}, []
+    by_key = {each.key: each for each in examples.examples}
+    for before in clean:
+        single = examples.single(system, example := by_key[before.key])
+        for name in list(found):
+            seed = seed_for(examples.seed, f"{name} {example.utterance}")
+            edited = single.with_inputs({"audio": EDITS[name].apply(single.inputs["audio"], seed)})
+            try:
+                [now] = judge(system, edited, verdict(system, edited))
+            except AsvadvError:  # as one does that takes a single length
+                refused.append(f"The model fails on '{before.key}' {EDITS[name].heading}.")
+                del found[name]
+                continue
+            setting = before.setting._replace(attack=name)
+            found[name].append(now._replace(setting=setting, clean_correct=before.correct))
+    return found, refused
+
+
+def breakage(outcomes: Sequence[Outcome], classes: Sequence[str] | None) -> str | None:
+    """A warning, if one edit's outcomes are far worse than the clean ones.
+
+    Name the two ``classes`` of a binary task: the rarer may fail without moving the accuracy much.
+    """
+    groups = {"": outcomes}
+    for label, name in enumerate(classes or ()):
+        groups[f" on the class '{name}'"] = [each for each in outcomes if each.label == label]
+    for where, own in groups.items():
+        before, after = sum(o.clean_correct for o in own), sum(o.correct for o in own)
+        if before - after >= max(_MIN_LOST, _MIN_SHARE_LOST * len(own)):
+            return (
+                f"A plain edit breaks the model, with no attack: for audio "
+                f"{EDITS[own[0].setting.attack].heading}, accuracy{where} falls from "
+                f"{100 * before / len(own):.0f} % to {100 * after / len(own):.0f} %."
+            )
+    return None
