@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from asvadv.attacks import FMN, Attack, GradientAttack
+from asvadv.attacks import FMN, Attack, BurstSearch, GradientAttack
 from asvadv.evaluation import judging
 from asvadv.evaluation.suite import FIRST_FMN, Suite, Traits, Worst
 from asvadv.evaluation.system import System
@@ -20,8 +20,8 @@ LOWEST_SNR_DB = -12.0
 _SHRINK = 0.02
 # A change is scaled down by halving a range of 60 dB, to within 0.06 dB.
 _SCALING_RANGE_DB, _SCALING_QUERIES = 60, 10
-# An attack from outside cannot shrink its budget on the way, so it runs several times.
-_OUTSIDE_RUNS = 3
+# The black box, and an attack from outside, keep their budget on the way and run several times.
+_RUNS = 3
 
 
 class Smallest(Worst):
@@ -78,7 +78,10 @@ class MinNormSuite(Suite):
     def _attacks(self, system: System, traits: Traits, norm: str) -> Iterator[tuple[str, Attack]]:
         yield FIRST_FMN, FMN(0, self.steps, draws=self.draws if traits.random else 1)
         for name, attack in super()._attacks(system, traits, norm):
-            if isinstance(attack, GradientAttack) and not isinstance(attack, FMN):
+            if isinstance(attack, BurstSearch):
+                queries = max(1, attack.steps // _RUNS)
+                yield from [(name, attack.replace(steps=queries, stop_when_fooled=False))] * _RUNS
+            elif isinstance(attack, GradientAttack) and not isinstance(attack, FMN):
                 yield name, attack.replace(shrink=_SHRINK, stop_when_fooled=False)
             else:
-                yield from [(name, attack)] * _OUTSIDE_RUNS
+                yield from [(name, attack)] * _RUNS

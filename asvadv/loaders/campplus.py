@@ -15,7 +15,9 @@ from asvadv.models.weights import fill, network_in, size_of, weights_file
 
 
 def build(source: str, task: str | None) -> LoadedModel:
-    source, settings = split_settings(source, FBANK_SETTINGS)
+    source, settings = split_settings(source, (*FBANK_SETTINGS, "last_relu"))
+    if (last_relu := settings.get("last_relu", "false").lower()) not in ("true", "false"):
+        raise AsvadvError(f"last_relu must be true or false, not '{last_relu}'")
     path = weights_file(source)
     state = network_in(path, LANDMARKS["campplus"], "CAM++")
     check_task(source, task, "a speaker encoder", "asv")
@@ -26,6 +28,7 @@ def build(source: str, task: str | None) -> LoadedModel:
             "name its fbank, as in campplus=FILE,fbank=wespeaker"
         )
     model = from_weights(state, path, TOOLKITS["3dspeaker"].changed(settings))
+    model.last_relu = last_relu == "true"
     return LoadedModel(model, "campplus", description=f"CAM++ ({path.name})", sample_rate=16000)
 
 

@@ -30,6 +30,8 @@ class CAMPlusPlus(FbankEncoder):
         The channels before the first block, those that each layer adds, and those inside a layer.
     variance_offset : float
         Added to the variance over frames, before its root. WeSpeaker's is 1e-7.
+    last_relu : bool
+        Whether a ReLU follows the embedding, as in the package senko and not in 3D-Speaker.
 
     Example
     -------
@@ -46,8 +48,10 @@ class CAMPlusPlus(FbankEncoder):
         bottleneck: int = 128,
         variance_offset: float = 0.0,
         front_end: KaldiFbank | None = None,
+        last_relu: bool = False,
     ) -> None:
         super().__init__(front_end or KaldiFbank(remove_mean=True))
+        self.last_relu = last_relu
         self.head = _Head()
         first = _Conv(_HEAD_CHANNELS * -(-self.bands // 8), channels, 5, 2, 2, bias=False)
         parts: dict[str, nn.Module] = {"tdnn": _named(linear=first, nonlinear=_nonlinear(channels))}
@@ -72,7 +76,8 @@ class CAMPlusPlus(FbankEncoder):
         )
 
     def embed(self, features: Tensor) -> Tensor:
-        return self.xvector(self.head(features))
+        embeddings = self.xvector(self.head(features))
+        return embeddings.relu() if self.last_relu else embeddings
 
 
 def _named(**parts: nn.Module) -> nn.Sequential:

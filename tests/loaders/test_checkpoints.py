@@ -35,10 +35,12 @@ def test_aasist_gives_the_authors_logits(real_data):
 
 def test_campplus_gives_the_reference_embeddings(real_data):
     """They come from a copy of the network that adds a last ReLU, which 3D-Speaker's has not."""
-    model = load_model(real_data / "models/campplus/campplus_cn_en_common.pt")
+    source = f"campplus={real_data}/models/campplus/campplus_cn_en_common.pt"
+    model, copy = load_model(source), load_model(f"{source},last_relu=true")
     expected = json.loads((real_data / "models/campplus/expected.json").read_text())
     for name in list(expected)[:2]:
-        found = model(torch.from_numpy(read_audio(real_data / name))[None])[0]
+        found = model(wavs := torch.from_numpy(read_audio(real_data / name))[None])[0]
+        assert copy(wavs)[0].tolist() == pytest.approx(expected[name], abs=1e-3)
         assert found.relu().tolist() == pytest.approx(expected[name], abs=1e-3) and found.min() < 0
 
 

@@ -19,7 +19,9 @@ from asvadv.experiment.settings import Settings
 
 RECIPES = Path(__file__).parents[2] / "recipes"
 # The ensemble's gradient steps with many classes, with two, and with gates. A query is half a step.
-MANY, TWO, GATED = 701 + 500, 301 + 500, 601 + 500
+MANY, TWO, GATED = 1901 + 500, 1501 + 500, 1801 + 500
+# On spectra there is no logarithm to soften, and so no long run.
+TWO_ON_SPECTRA = 401 + 500
 
 
 class Cost(NamedTuple):
@@ -88,7 +90,7 @@ def asvspoof() -> Iterator[Line]:
         )
         yield Line(f"training {name}", [(2 * examples, learn), (10.5 * examples, attack)], 64)
         yield Line(f"stages 5 and 6, {name}, no ensemble", [(2 * 200 * 24_844, attack)], 32)
-        yield Line(f"the ensemble, {name}", [(2 * 8 * TWO * 24_844, attack)], 1)
+        yield Line(f"the ensemble, {name}", [(8 * (TWO + TWO_ON_SPECTRA) * 24_844, attack)], 1)
 
 
 def voxceleb() -> Iterator[Line]:
@@ -104,7 +106,9 @@ def voxceleb() -> Iterator[Line]:
     yield Line("training the vocoder", [(8e6, training(contest, audio(1.25, 1), 4.0))], 8)
     through = attacking(contest.vocoder, audio(8.2, 1))
     yield Line("stages 6 and 7, the vocoder", [(2 * trials + 2 * 2000 * 40, through)], 8)
-    yield Line("the ensemble in stage 7, the vocoder", [(2 * 2000 * (8 * 601 + 500), through)], 1)
+    yield Line(
+        "the ensemble in stage 7, the vocoder", [(2 * 2000 * (8 * (GATED - 500) + 500), through)], 1
+    )
     models = [encoder(system) for system in ("opv", "mv")]
     learn = [(crops, training(each, clip(2, each.frame_rate))) for each in models]
     yield Line("training opv and mv", learn, 128)
