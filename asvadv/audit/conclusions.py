@@ -9,6 +9,7 @@ from asvadv.audit.budgets import budget_name, is_curve
 from asvadv.audit.run import listening_examples
 from asvadv.audit.setup import Audit
 from asvadv.audit.tables import Tables
+from asvadv.data.audio import LSB
 from asvadv.evaluation import checks
 from asvadv.evaluation.evaluate import Run
 from asvadv.evaluation.outcomes import Outcome
@@ -54,12 +55,14 @@ def conclude(
     results.warnings = [*checks.warnings_of(made), *audit.broken_by.values(), *audit.all_warnings()]
     results.warnings += [_QUICK] * quick + [_FIRST_SUITE.format(older)] * bool(older)
     results.warnings += budget_warnings(each.eps for each in threats if each.snr_db is None)
+    if threats and threats[0].snr_db is not None and system.channel is None:
+        results.warnings += _too_faint(outcomes)
     ran = [name for name in attacks if any(name in (each.tried or ()) for each in outcomes)]
-    steps = f"{suite.steps} steps a run" + ", as --quick sets" * quick
+    steps = f"Most take {suite.steps} steps" + ", as --quick sets" * quick
     facts = {
         "Date": [date.today().isoformat()],
         "Threat model": [_threat_model(audit, threats)] if threats else [],
-        "Attacks": [f"{', '.join(ran)}; {steps}"] if ran else [],
+        "Attacks": [", ".join(ran), steps] if ran else [],
         **audit.facts,
     }
     order = "Model", "Data", "Cuts", "Date", "Threat model", "Attacks", "Channel", "Decision"
@@ -68,10 +71,15 @@ def conclude(
         "verdict": summary.verdict(results.rows, audit.unit),
         "trusted": not void,
         "void": void,
-        "facts": {name: ". ".join(facts[name]) for name in order if facts.get(name)},
+        "facts": {name: _joined(facts[name]) for name in order if facts.get(name)},
         "advice": list(summary.advice(results.rows, made, audit.broken_by, quick)),
     }
     return results
+
+
+def _joined(sentences: Sequence[str]) -> str:
+    """A lone name or date takes no full stop."""
+    return (text := ". ".join(sentences)) + "." * (". " in text)
 
 
 def _with_tried(outcome: Outcome, attacks: Sequence[str]) -> Outcome:
@@ -103,12 +111,23 @@ def _checks(
 def _threat_model(audit: Audit, threats: Sequence[ThreatModel]) -> str:
     first = threats[0]
     known = "the model and its defences" if audit.system.defense_name != "none" else "the model"
+    side = "the test audio, and not to the enrolment" if audit.unit == "trials" else "the audio"
     if is_curve(first):
-        change = "the faintest change that gets a wrong answer, measured by its SNR"
+        size = "It is the faintest that gets a wrong answer, measured by its SNR"
     else:
         norm = "L2" if first.norm == "l2" else "L-inf"
-        change = f"a change within {', '.join(map(budget_name, threats))} ({norm})"
-    change += f", under the threat model '{first.name}'" * bool(first.name)
-    sent = "through the channel" if audit.system.channel else "digitally, with no room or codec"
-    side = "test audio; the enrolment stays clean" if audit.unit == "trials" else "audio"
-    return f"The attacker knows {known}, and sends {change}, {sent}. It is added to the {side}"
+        size = f"Its budget is {', '.join(map(budget_name, threats))} ({norm})"
+    size += f", under the threat model '{first.name}'" * bool(first.name)
+    way = "goes through the channel" if audit.system.channel else "passes no room and no codec"
+    return f"The attacker knows {known}, and adds a change to {side}. {size}. The audio {way}"
+
+
+def _too_faint(outcomes: Sequence[Outcome]) -> list[str]:
+    """An SNR does not show whether a 16-bit file could hold the change."""
+    fallen = [each for each in outcomes if each.clean_correct and each.fooled]
+    faint = {each.key for each in fallen if (each.linf or 0) < LSB}
+    warning = (
+        f"For {len(faint)} of the examples the change stays below one step of 16-bit audio. If the "
+        "model only ever gets 16-bit audio, audit it with --channel pcm16."
+    )
+    return [warning] * bool(faint)

@@ -23,6 +23,8 @@ _ROBUST = (
     "Under attack an example counts only if it is right when clean, and no attack within the "
     "budget gets a wrong answer through. A stronger attack may leave less."
 )
+_SNR = "SNR is how much fainter the change is than the speech: 40 dB is 1 % of its amplitude. "
+_EPS = "eps is the most that the attack may change any sample, where full scale is 1. "
 _EER = " For the EER each example has its most misleading score; above 50, the wrong class leads."
 _NO_EER = " The curve holds for one threshold, so it gives no EER under attack."
 
@@ -50,7 +52,8 @@ class Tables:
             ran = {name for o in outcomes if o.setting.eps == threat.eps for name in o.tried or ()}
             left = (_after(o, attacks[: n + 1]) for n in range(len(attacks)) for o in worst)
             in_turn += [row | {"ran": row["attack"] in ran} for row in rows(left, [ACCURACY])]
-        self._show("Results", lines, _ROBUST + _EER * ("eer_pct" in self._columns))
+        unit = _EPS if threats[0].snr_db is None else _SNR
+        self._show("Results", lines, unit + _ROBUST + _EER * ("eer_pct" in self._columns))
         points = [row for row in self.results.rows if row["metric"] == ACCURACY]
         band = [[n, *row.get("ci95", [row["value"]] * 2)] for n, row in enumerate(points)]
         series = {"x": [*range(len(points))], "y": [row["value"] for row in points], "band": band}
@@ -70,7 +73,7 @@ class Tables:
             for snr in curve.row_budgets(outcomes)
         }
         shown = [self._clean, *(lines[snr] for snr in curve.table_budgets(outcomes))]
-        self._show("Results", shown, _ROBUST + _NO_EER * ("eer_pct" in self._columns))
+        self._show("Results", shown, _SNR + _ROBUST + _NO_EER * ("eer_pct" in self._columns))
         marks = {"marks": [[row["value"], 50] for row in median]}
         self._chart(curve.curve_series(outcomes) | marks)
 

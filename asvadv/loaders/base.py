@@ -90,7 +90,7 @@ def load(
     # What ``load_model`` returned goes on writing to its own list.
     notes = model.choice.notes if isinstance(model, Adapter) else list(loaded.notes)
     loaded = replace(loaded, notes=notes)
-    loaded.description = loaded.description or _described(given, model)
+    loaded.description = loaded.description or _described(given, model, loaded.name)
     if isinstance(model, Cascade) or any(getattr(model, name, None) for name in _VIDEO):
         if (output, sample_rate, bonafide_class) != (None, None, None):
             raise AsvadvError("this model takes no --output, --sample-rate or --bonafide-class")
@@ -183,7 +183,7 @@ def _checked(rate: Any, origin: str) -> int:
     return int(float(rate))
 
 
-def _described(given: Any, model: Any) -> str:
+def _described(given: Any, model: Any, name: str) -> str:
     """With no absolute path, since a report is handed on."""
     kind = getattr(model, "__name__", type(model).__name__)
     if not isinstance(given, str):
@@ -192,4 +192,5 @@ def _described(given: Any, model: Any) -> str:
     if loader not in plugins.built_in("loaders"):
         return os.path.basename(loader)
     short = os.path.basename(os.path.abspath(place)) if os.path.exists(place) else place
-    return f"{'SpeechBrain model' if loader == 'speechbrain' else loader} ({short})"
+    kinds = {"speechbrain": "SpeechBrain model", "experiment": name}
+    return f"{kinds.get(loader, loader)} ({short})"

@@ -51,7 +51,8 @@ def write_page(path: Path, runs: Runs) -> None:
 
 def _charts(runs: Runs, labels: Mapping[Path, str]) -> tuple[dict[str, str], list[str]]:
     """One picture for each group of charts; and the audits' curves, by their axis."""
-    groups, curves = defaultdict(list), defaultdict(list)
+    groups: dict[str, list[Any]] = defaultdict(list)
+    curves: dict[str, list[Any]] = defaultdict(list)
     for folder, results in runs.items():
         for chart in results.charts:
             is_curve = chart.get("kind") == ROBUSTNESS

@@ -82,6 +82,17 @@ def test_a_model_that_never_falls_has_no_median(offsets, audited):
     assert "median" not in (found.out / "report.html").read_text()
 
 
+def test_a_change_that_16_bits_would_erase_is_named_and_a_channel_makes_it_larger(stored, audited):
+    data = stored(torch.tensor([[-3.0], [3.0]]).expand(2, 100) / 32768, [0, 1])
+
+    def model(wavs):
+        return 32768 * wavs.mean(1) + torch.where(wavs.mean(1) > 0, -2.8, 2.8)
+
+    plain, rounded = (audited(model, data, quick=True, channels=c) for c in ([], ["pcm16"]))
+    assert plain.warns("For 2 of the examples") and not rounded.warns("16-bit")
+    assert (smallest(rounded) < smallest(plain) - 3).all()
+
+
 def test_another_threat_model_needs_a_budget(offsets, audited):
     with pytest.raises(AsvadvError, match="'whole_lsb' needs a budget"):
         audited(lambda wavs: wavs.mean(1), offsets[0], threat="whole_lsb")
