@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
+from contextvars import ContextVar
 from typing import Any
 from unittest.mock import patch
 
@@ -18,6 +19,17 @@ _COPIES = {"tensor", "asarray", "quantize_per_tensor"}
 _CASTS |= {"as_tensor", *_COPIES}
 _LEAVING_TORCH = {"numpy", "__array__", "__float__", "__int__"}
 _IN_PLACE = {"__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__idiv__"}
+wants_own_gradient = ContextVar("wants_own_gradient", default=False)
+
+
+@contextmanager
+def own_gradient() -> Iterator[None]:
+    """Within it nothing is restored, not even in TorchScript, whose graph is otherwise edited."""
+    token = wants_own_gradient.set(True)
+    try:
+        yield
+    finally:
+        wants_own_gradient.reset(token)
 
 
 @contextmanager

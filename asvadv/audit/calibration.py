@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -41,6 +42,8 @@ def inspect_outputs(system: System, examples: ExampleSet) -> tuple[int, Check]:
     if (count > 2) if system.binary else (max(2, count) < wanted):
         needed = "one score or two logits" if system.binary else f"one for each of {wanted} classes"
         raise AsvadvError(f"the model gives {count} outputs; this task needs {needed}")
+    if count == 1 and getattr(system.model, "bonafide_class", None) == 0:
+        outputs = -outputs  # as the model gave them
     in_range = bool(((outputs >= 0) & (outputs <= 1)).all())
     sums_to_one = bool((outputs.sum(1) - 1).abs().max() < 1e-3)
     system.gives_probabilities = in_range and count > 1 and sums_to_one
@@ -78,12 +81,18 @@ def detector_threshold(system: System, examples: ExampleSet, fpr: float) -> floa
     return detector.threshold(fpr)
 
 
-def survey(system: System, examples: ExampleSet) -> tuple[str, list[Example], list[Outcome]]:
-    """A digest of weights and audio; the examples, equal lengths side by side; the clean outcomes.
+class Survey(NamedTuple):
+    """The digest is of weights and audio. ``order`` has equal lengths side by side."""
 
-    Every example meets the model here, so that a bad one fails now and not hours later.
-    """
-    digest, lengths, clean = hashlib.sha256(), {}, []
+    digest: str
+    order: list[Example]
+    clean: list[Outcome]
+    silent: list[str]
+
+
+def survey(system: System, examples: ExampleSet) -> Survey:
+    """Every example meets the model here, so that a bad one fails now and not hours later."""
+    digest, lengths, clean, silent = hashlib.sha256(), {}, [], []
     for name, values in system.state_dict().items():
         if isinstance(values, Tensor) and values.is_floating_point() and not values.is_sparse:
             digest.update(name.encode() + values.cpu().double().numpy().tobytes())
@@ -93,6 +102,7 @@ def survey(system: System, examples: ExampleSet) -> tuple[str, list[Example], li
         wavs = single.inputs["audio"]
         digest.update(f"{example.key} {example.label}".encode() + wavs.cpu().numpy().tobytes())
         lengths[example.key] = wavs.shape[1]
+        silent += [] if wavs.any() else [example.key]
     # Lengths come in no order, so that the time left is a fair guess.
     order = sorted(examples.examples, key=lambda each: seed_for(lengths[each.key], ""))
-    return digest.hexdigest(), order, clean
+    return Survey(digest.hexdigest(), order, clean, silent)

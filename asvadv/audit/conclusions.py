@@ -10,15 +10,20 @@ from asvadv.audit.run import listening_examples
 from asvadv.audit.setup import Audit
 from asvadv.audit.tables import Tables
 from asvadv.data.audio import LSB
+from asvadv.errors import some_of
 from asvadv.evaluation import checks
 from asvadv.evaluation.evaluate import Run
 from asvadv.evaluation.outcomes import Outcome
 from asvadv.evaluation.rows import budget_warnings
-from asvadv.evaluation.suite import ADDED_ATTACKS, Suite
+from asvadv.evaluation.suite import ADDED_ATTACKS, BLACK_BOX, Suite
 from asvadv.report.results import Results
 from asvadv.threats import ThreatModel
 
 _QUICK = "This is a quick audit: the full one may leave less accuracy."
+_SILENT = (
+    "An SNR allows no change to digital silence, so these examples keep their clean result at "
+    "every SNR: {}. Leave them out, or give the budget by --eps."
+)
 _FIRST_SUITE = (
     "{} of the examples were attacked by asvadv 0.1, whose suite was weaker and may have left more "
     "accuracy. To attack them with today's suite, give another --out."
@@ -55,14 +60,16 @@ def conclude(
     results.warnings = [*checks.warnings_of(made), *audit.broken_by.values(), *audit.all_warnings()]
     results.warnings += [_QUICK] * quick + [_FIRST_SUITE.format(older)] * bool(older)
     results.warnings += budget_warnings(each.eps for each in threats if each.snr_db is None)
-    if threats and threats[0].snr_db is not None and system.channel is None:
-        results.warnings += _too_faint(outcomes)
+    if threats and threats[0].snr_db is not None:
+        results.warnings += [_SILENT.format(some_of(audit.silent))] if audit.silent else []
+        results.warnings += _too_faint(outcomes) if system.channel is None else []
     ran = [name for name in attacks if any(name in (each.tried or ()) for each in outcomes)]
-    steps = f"Most take {suite.steps} steps" + ", as --quick sets" * quick
+    size = f"It makes {suite.queries} queries" if ran == [BLACK_BOX] else ""
+    size = (size or f"Most take {suite.steps} steps") + ", as --quick sets" * quick
     facts = {
         "Date": [date.today().isoformat()],
         "Threat model": [_threat_model(audit, threats)] if threats else [],
-        "Attacks": [", ".join(ran), steps] if ran else [],
+        "Attacks": [", ".join(ran), size] if ran else [],
         **audit.facts,
     }
     order = "Model", "Data", "Cuts", "Date", "Threat model", "Attacks", "Channel", "Decision"
@@ -99,10 +106,12 @@ def _checks(
     if not run.threats:
         return made
     threat = run.threats[-1]
-    last = [each for each in outcomes if each.setting.eps == threat.eps]
+    beyond_reach = audit.silent if threat.snr_db is not None else []
+    last = [o for o in outcomes if o.setting.eps == threat.eps and o.key not in beyond_reach]
     made += [checks.randomness_check(audit.traits.random), *checks.suite_checks(outcomes)]
     if is_curve(threat):
-        return [*made, checks.drowning_check(sum(each.correct for each in last), len(last))]
+        left = [each.correct for each in last if each.clean_correct]
+        return [*made, checks.drowning_check(sum(left), len(left))]
     if type(threat) is ThreatModel:  # another may well have a limit that no budget lifts
         return [*made, checks.growth_check(run, suite, audit.examples, last)]
     return [*made, checks.budget_check(threat, last)]
@@ -113,7 +122,7 @@ def _threat_model(audit: Audit, threats: Sequence[ThreatModel]) -> str:
     known = "the model and its defences" if audit.system.defense_name != "none" else "the model"
     side = "the test audio, and not to the enrolment" if audit.unit == "trials" else "the audio"
     if is_curve(first):
-        size = "It is the faintest that gets a wrong answer, measured by its SNR"
+        size = "The attacks seek the faintest that gets a wrong answer, measured by its SNR"
     else:
         norm = "L2" if first.norm == "l2" else "L-inf"
         size = f"Its budget is {', '.join(map(budget_name, threats))} ({norm})"

@@ -12,7 +12,7 @@ from asvadv import plugins
 from asvadv.attacks.freeze import frozen
 from asvadv.audit.budgets import Amounts, at_budgets, is_curve
 from asvadv.audit.conclusions import conclude
-from asvadv.audit.journal import OWN_FILES, taken
+from asvadv.audit.journal import OWN_FILES, has_findings, taken
 from asvadv.audit.run import attack, open_journal
 from asvadv.audit.setup import Audit
 from asvadv.corpora.reading import Reading
@@ -124,9 +124,11 @@ def audit(
     """
     (task_name, kind), out = plugins.build("tasks", task), Path(out)
     _check(kind, threshold, labels, max_samples, max_seconds, seed)
-    threats = at_budgets(build_threat(threat), eps, snr_db)
+    threats = at_budgets(build_threat(None if clean_only else threat), eps, snr_db)
     if clean_only and not is_curve(threats[0]):
         raise AsvadvError("--clean-only runs no attack, and so takes no budget")
+    if clean_only and has_findings(out):
+        raise AsvadvError(f"{out}: holds an audit with attacks; give --clean-only another --out")
     kind_of_suite = MinNormSuite if is_curve(threats[0]) else Suite
     suite = kind_of_suite(**(_QUICK if quick else {}), extra=named_attacks(attacks))
     form = {"output": output, "sample_rate": sample_rate, "bonafide_class": bonafide_class}

@@ -1,5 +1,6 @@
 """Whether a model hides its gradient in a way that the attacks can undo."""
 
+from collections.abc import Iterable
 from contextlib import nullcontext, suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from asvadv.attacks import Goal
-from asvadv.attacks.hidden_gradients import restored_gradients
+from asvadv.attacks.hidden_gradients import own_gradient, restored_gradients
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.evasion import EvasionLoss
 from asvadv.evaluation.system import System
@@ -31,21 +32,26 @@ class Restored(NamedTuple):
         )
 
 
-def restore(system: System, single: Batch) -> Restored:
-    """Have the system restore its gradient from now on, if that gives another, usable one."""
-    found, restored = set[str](), None
-    for copying in False, True:
-        restoring = partial(restored_gradients, found, copying)
-        with suppress(AsvadvError):  # the model is then attacked as it is, errors and all
-            restored = _gradient(system, single, restoring)
+def restore(system: System, singles: Iterable[Batch]) -> Restored:
+    """Have the system restore its gradient from now on, if that gives another, usable one.
+
+    The first example that has any gradient decides, since silence or saturation has none.
+    """
+    for single in singles:
+        found, restored = set[str](), None
+        for copying in False, True:
+            restoring = partial(restored_gradients, found, copying)
+            with suppress(AsvadvError):  # the model is then attacked as it is, errors and all
+                restored = _gradient(system, single, restoring)
+                break
+        own = _gradient(system, single, own_gradient)
+        if own is not None and (restored is None or (own - restored).norm() <= 1e-4 * own.norm()):
             break
-    if not found or restored is None:
-        return Restored()
-    own = _gradient(system, single, nullcontext)
-    if own is not None and (own - restored).norm() <= 1e-4 * own.norm():
-        return Restored()
-    system.while_attacked = restoring
-    return Restored(tuple(sorted(found)), own is not None)
+        if restored is not None:
+            # With nothing found, it is a script that restores its gradient by itself.
+            system.while_attacked = restoring if found else nullcontext
+            return Restored(tuple(sorted(found)), own is not None)
+    return Restored()
 
 
 def _gradient(system: System, single: Batch, within: Any) -> Tensor | None:

@@ -38,6 +38,10 @@ def taken(folder: Path) -> Iterator[None]:
         yield
 
 
+def has_findings(folder: Path) -> bool:
+    return (path := folder / _FINDINGS).is_file() and path.stat().st_size > 0
+
+
 class Journal:
     """The outcomes so far, all in ``setting`` but for eps. The file has scores less the threshold.
 

@@ -13,12 +13,13 @@ from asvadv.audit import calibration, edits, gradients
 from asvadv.audit.journal import SCORES_FILE
 from asvadv.corpora.corpus import Corpus, open_corpus
 from asvadv.corpora.reading import Reading
+from asvadv.corpora.sampling import spread
 from asvadv.data import DataDir
 from asvadv.defenses import Cascade
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.checks import Check
 from asvadv.evaluation.examples import ExampleSet
-from asvadv.evaluation.suite import Traits
+from asvadv.evaluation.suite import PROBED_EXAMPLES, Traits
 from asvadv.evaluation.system import CascadeSystem, System
 from asvadv.evaluation.transforms import Channel, Transform, build_defense, listed
 from asvadv.files import write_text
@@ -147,7 +148,7 @@ class Audit:
     def survey(self) -> None:
         """Score the clean audio, and its plain edits, of which the user hears at once."""
         system, examples = self.system, self.examples
-        self.digest, self.order, clean = calibration.survey(system, examples)
+        self.digest, self.order, clean, self.silent = calibration.survey(system, examples)
         self.clean = [each.before_attack().under(**self.thresholds) for each in clean]
         self.edited, self.refused_edits = edits.edited_outcomes(system, examples, self.clean)
         classes = examples.classes if system.binary else None
@@ -160,8 +161,9 @@ class Audit:
         """Learn what the attacks need to know of the system."""
         self.restored = gradients.Restored()
         if attacking:
-            single = self.examples.single(self.system, self.order[0])
-            self.restored = gradients.restore(self.system, single)
+            probed = spread(self.order, PROBED_EXAMPLES)
+            singles = (self.examples.single(self.system, each) for each in probed)
+            self.restored = gradients.restore(self.system, singles)
         if self.restored.through:
             self.warnings.append(self.restored.sentence())
         traits = Traits.probe(self.system, self.examples, self.order)

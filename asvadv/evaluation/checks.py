@@ -72,6 +72,7 @@ def suite_checks(outcomes: Sequence[Outcome]) -> list[Check]:
         Check("gradients", not summary, detail, warning, _remedy(sum(faults.values()), total))
     ]
     outcomes = [each for each in outcomes if each.gradient_fault != MISSING]
+    not_run = "no example was left for the comparison" if outcomes else "there was no gradient"
     for attack, name, what in [
         (BLACK_BOX, "white-box beats black-box", "The black-box attack"),
         (ONE_STEP, _MANY_STEPS, "One step"),
@@ -85,7 +86,7 @@ def suite_checks(outcomes: Sequence[Outcome]) -> list[Check]:
             detail = f"{wins} fell to {attack} alone"
             checks.append(Check(name, not wins, detail, warning, _remedy(wins, total)))
         else:
-            checks.append(Check(name, None, "no example was left for the comparison", warning))
+            checks.append(Check(name, None, not_run, warning))
     return checks
 
 

@@ -27,19 +27,22 @@ _RUNS = 3
 class Smallest(Worst):
     """``share`` is the smallest successful change's norm, as a share of the speech's."""
 
-    def __init__(self, system: System, single: Batch, is_random: bool) -> None:
+    def __init__(self, system: System, single: Batch) -> None:
         super().__init__(system, single)
-        self.share, self._is_random = torch.inf, is_random
+        self.share = torch.inf
 
     @property
     def is_open(self) -> bool:
         return not self.clean.fooled
 
     def offer(self, sent: Inputs, attack: str) -> None:
-        """If it fools the system, it is also tried scaled down."""
+        """If it fools the system, it is also tried scaled down.
+
+        For a random system, the verdict's draw sets the size and has no part in the direction. So
+        each SNR is judged as an audit at that budget would judge it.
+        """
         clean = self.single.inputs["audio"]
-        # Scaling a change until it just fools one random draw would fit it to that draw.
-        if not self._keep(sent["audio"], attack) or self._is_random:
+        if not self._keep(sent["audio"], attack):
             return
         change, low, high = sent["audio"] - clean, 0.0, float(_SCALING_RANGE_DB)
         for _ in range(_SCALING_QUERIES):
@@ -65,8 +68,8 @@ class MinNormSuite(Suite):
 
     decisions_only: bool = True
 
-    def _follow(self, system: System, single: Batch, traits: Traits) -> Worst:
-        return Smallest(system, single, traits.random)
+    def _follow(self, system: System, single: Batch) -> Worst:
+        return Smallest(system, single)
 
     def _within(self, threat: ThreatModel, chosen: Sequence[Any]) -> ThreatModel:
         shares = [min(threat.eps, (1 - _SHRINK) * each.share) for each in chosen]

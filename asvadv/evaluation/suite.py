@@ -3,7 +3,6 @@
 import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from itertools import count
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ from torch import Tensor
 
 from asvadv import plugins
 from asvadv.attacks import APGD, FGSM, PGD, AdamPGD, Attack, BurstSearch, Goal, GradientAttack
+from asvadv.attacks.hidden_gradients import own_gradient
 from asvadv.attacks.loop import NonFiniteGradientWarning
 from asvadv.corpora.sampling import seed_for, spread
 from asvadv.errors import AsvadvError
@@ -163,7 +163,7 @@ class Suite:
         """Each example's worst outcome and inputs at each budget, from the smallest up."""
         for singles in _alike(examples.single(system, each) for each in chosen):
             traits = traits or Traits.probe(system, examples, chosen)
-            batch = [self._follow(system, single, traits) for single in singles]
+            batch = [self._follow(system, single) for single in singles]
             alone = torch.cat([each.clean_outputs for each in batch])
             joined = Batch.join(singles)
             together = len(batch) == 1 or judging.batch_outputs(system, joined, alone) is not None
@@ -173,7 +173,7 @@ class Suite:
                         self._attack(system, traits, part, threat)
                 yield from (each.result(threat, self.steps) for each in batch)
 
-    def _follow(self, system: System, single: Batch, traits: Traits) -> Worst:
+    def _follow(self, system: System, single: Batch) -> Worst:
         return Worst(system, single)
 
     def _attack(
@@ -202,7 +202,7 @@ class Suite:
                     targets[each] = evasion.nearest_classes(system, each.single, threat)
                 seen = evasion.two_classes(system, joined, [targets[e].pop(0) for e in chosen])
             torch.manual_seed((joined.seeds or [0])[0])
-            gradient = nullcontext if name == _OWN_GRADIENT else system.while_attacked
+            gradient = own_gradient if name == _OWN_GRADIENT else system.while_attacked
             with warnings.catch_warnings(record=True) as caught, system.attacked_within(gradient):
                 warnings.filterwarnings("always", "the gradient", RuntimeWarning)
                 sent = self._within(threat, chosen).send(seen[0], attack, seen[1])

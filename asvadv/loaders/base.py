@@ -127,9 +127,9 @@ def _adapted(
         task = "cm"
     if task == "cm" and bonafide is not None:
         notes.append(f"Class {bonafide} is bona fide, as given.")
-        threshold = -threshold if threshold and bonafide == 0 else threshold
     elif task == "cm" and classes is not None:
         bonafide = settle_order(classes, notes)
+    threshold = -threshold if threshold and bonafide == 0 else threshold
     score = loaded.score or getattr(owner, "score_embeddings", None)
     score = score if task in ("asv", None) else None
     takes_pairs = task in ("asv", None) and score is None and takes_two_recordings(model)

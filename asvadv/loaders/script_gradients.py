@@ -12,6 +12,7 @@ from unittest.mock import patch
 import torch
 from torch import Tensor, nn
 
+from asvadv.attacks.hidden_gradients import wants_own_gradient
 from asvadv.errors import first_line
 
 _KINDS = ("no_grad", "detach", "rounding", "integer casts")
@@ -95,26 +96,24 @@ class _Restored:
         self.edited: Callable[..., Any] | None = None
 
     def __call__(self, *inputs: Any, **options: Any) -> Any:
+        if wants_own_gradient.get():
+            return self.original(*inputs, **options)
         if self.edited is None:
             with torch._C.DisableTorchFunction():
                 self.edited = self._edit(inputs, options)
         return self.edited(*inputs, **options)
 
     def _edit(self, inputs: Sequence[Any], options: dict[str, Any]) -> Callable[..., Any]:
-        def tried(function: Callable[..., Any]) -> list[Tensor]:
-            copies = [each.clone() if isinstance(each, Tensor) else each for each in inputs]
-            with torch.random.fork_rng([]):
-                return list(_tensors(function(*copies, **options)))
-
-        expected, fault = tried(self.original), ""
+        (expected, has_gradient), fault = _tried(self.original, inputs, options), ""
         # An integer that serves as an index cannot become a float; then the casts stay.
         for last in _CASTS, _ROUNDING:
             met = [torch.zeros(1) for _ in _KINDS]
             try:
                 edited = _edited(self.original, last, met)
-                outputs = tried(edited)
+                outputs, keeps_gradient = _tried(edited, inputs, options)
                 names = [name for name, flag in zip(_KINDS, met, strict=True) if flag]
-                if not names:
+                # A straight-through estimator owes its gradient to its detach.
+                if not names or (has_gradient and not keeps_gradient):
                     break
                 torch.testing.assert_close(
                     outputs, expected, rtol=1e-4, atol=1e-5, equal_nan=True, check_dtype=False
@@ -132,9 +131,25 @@ class _Restored:
         return self.original
 
 
+def _tried(
+    function: Callable[..., Any], inputs: Sequence[Any], options: dict[str, Any]
+) -> tuple[list[Tensor], bool]:
+    """The outputs, and whether they have a gradient that is not zero."""
+    copies = [each.clone() if isinstance(each, Tensor) else each for each in inputs]
+    sources = [each for each in _tensors(copies) if each.requires_grad]
+    with torch.random.fork_rng([]):
+        outputs, gradients = list(_tensors(function(*copies, **options))), list[Any]()
+        ends = [each for each in outputs if each.requires_grad]
+        with suppress(RuntimeError):  # there is no path, or an operation has no backward
+            weights = [torch.randn(each.shape).to(each) for each in ends]
+            gradients += torch.autograd.grad(ends, sources, weights, allow_unused=True)
+    moves = any(each is not None and bool(each.nan_to_num(0, 0, 0).any()) for each in gradients)
+    return [each.detach() for each in outputs], moves
+
+
 def _tensors(outputs: Any) -> Iterator[Tensor]:
     if isinstance(outputs, Tensor):
-        yield outputs.detach()
+        yield outputs
     elif isinstance(outputs, tuple | list | dict):
         for each in outputs.values() if isinstance(outputs, dict) else outputs:
             yield from _tensors(each)

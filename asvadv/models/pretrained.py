@@ -83,6 +83,16 @@ def place_model(model: Any, device: str | None) -> torch.device:
     return place
 
 
+def _bound_to_cpu(model: nn.Module) -> bool:
+    """A frozen or traced script keeps tensors and devices in its graph, out of ``to``'s reach."""
+    if not isinstance(model, torch.jit.ScriptModule):
+        return any(map(_bound_to_cpu, model.children()))
+    graph = getattr(getattr(model, "forward", None), "inlined_graph", None)
+    values = [n.output().toIValue() for n in graph.findAllNodes("prim::Constant")] if graph else []
+    places = [each.device if isinstance(each, Tensor) and each.ndim else each for each in values]
+    return any(isinstance(each, torch.device) and each.type == "cpu" for each in places)
+
+
 def _place(model: Any, device: str | None) -> torch.device:
     owner = getattr(model, "__self__", model)  # of a method, such as SpeechBrain's encode_batch
     is_module = isinstance(owner, nn.Module)
@@ -90,7 +100,7 @@ def _place(model: Any, device: str | None) -> torch.device:
         tensors = [*owner.parameters(), *owner.buffers()] if is_module else []
         return tensors[0].device if tensors else torch.device("cpu")
     if device == "auto":
-        device = "cuda" if is_module and usable_gpus() else "cpu"
+        device = "cuda" if is_module and usable_gpus() and not _bound_to_cpu(owner) else "cpu"
     try:
         place = torch.empty(0, device=device).device
     except (AssertionError, RuntimeError) as error:

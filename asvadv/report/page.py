@@ -23,6 +23,9 @@ _SVG = "image/svg+xml"
 def write_page(path: Path, runs: Runs) -> None:
     labels = run_labels(runs)
     charts, robustness = _charts(runs, labels)
+    tables = lay_out(runs)
+    titles = {each.views[0]["title"] for each in runs.values() if each.summary and each.views}
+    opening = next((table for table in tables if table.title in titles), None)
     environment = Environment(
         loader=PackageLoader("asvadv.report", "."),
         autoescape=True,
@@ -32,7 +35,8 @@ def write_page(path: Path, runs: Runs) -> None:
     page = environment.get_template("page.html").render(
         title=next((results.title for results in runs.values() if results.title), "asvadv report"),
         runs=[(labels[folder], results) for folder, results in runs.items()],
-        tables=[(table, table.x and _data_url(_SVG, curve_svg(table))) for table in lay_out(runs)],
+        opening=opening,
+        tables=[(t, t.x and _data_url(_SVG, curve_svg(t))) for t in tables if t is not opening],
         charts=charts,
         robustness=robustness,
         void=VOID,

@@ -96,3 +96,32 @@ def test_a_change_that_16_bits_would_erase_is_named_and_a_channel_makes_it_large
 def test_another_threat_model_needs_a_budget(offsets, audited):
     with pytest.raises(AsvadvError, match="'whole_lsb' needs a budget"):
         audited(lambda wavs: wavs.mean(1), offsets[0], threat="whole_lsb")
+
+
+def test_a_random_models_curve_agrees_with_fixed_budgets(stored, audited):
+    weight, labels, noise = torch.randn(300) / 300**0.5, torch.arange(10) % 2, torch.randn(10, 300)
+    noise -= (noise @ weight)[:, None] * weight / weight.square().sum()
+    scores = (2 * labels - 1) * torch.linspace(0.01, 0.1, 10)
+    data = stored(0.05 * noise + scores[:, None] * weight, labels)
+
+    def model(wavs):
+        return 20 * (wavs + 0.02 * torch.randn(wavs.shape)) @ weight
+
+    curve, fixed = (audited(model, data, quick=True, snr_db=snr) for snr in (None, 25))
+    assert 0 < curve.value("min_norm", min_snr_db=25) == fixed.value() < 100
+    assert curve["summary"]["trusted"]
+
+
+@pytest.mark.parametrize("snr", [None, 20])
+def test_a_silent_file_is_named_and_does_not_void_the_result(stored, audited, snr):
+    data = stored(torch.tensor([[0.0], [-0.1], [0.1]]).expand(3, 100), [0, 0, 1])
+    found = audited(lambda wavs: wavs.mean(1) - 0.01, data, quick=True, snr_db=snr)
+    assert found["summary"]["trusted"] and found.warns("at every SNR: u00")
+
+
+def test_clean_only_does_not_displace_an_audit_and_takes_any_threat(offsets, audited):
+    model, data = lambda wavs: wavs.mean(1), offsets[0]
+    out = audited(model, data, quick=True).out
+    with pytest.raises(AsvadvError, match="give --clean-only another --out"):
+        audited(model, data, out=out, clean_only=True)
+    assert audited(model, data, clean_only=True, threat="whole_lsb").value("none") == 100

@@ -10,6 +10,7 @@ import torch
 from asvadv import metrics
 from asvadv.cli.main import main
 from asvadv.data import Trial
+from asvadv.loaders import LoadedModel
 
 LABELS = torch.arange(12) % 2
 EDITS = ["gain-12db", "gain+12db", "noise40db", "trim_silence"]
@@ -110,3 +111,20 @@ def test_the_page_opens_with_the_verdict_and_shows_only_what_ran(stored, audited
     assert main(["report", str(found.out), str(weaker.out), "--out", f"{found.out}/both.html"]) == 0
     lines = re.findall(r"\| (out\d): worst case, eps 0.1 ", capsys.readouterr().out)
     assert lines == ["out0", "out1"]
+
+
+def test_beside_a_run_with_no_summary_the_page_opens_with_the_audits_table(stored, audited):
+    data = stored(torch.tensor([[-0.1], [0.1]]).expand(2, 100), [0, 1])
+    old, new = (audited(lambda wavs: wavs.mean(1), data, quick=True).out for _ in range(2))
+    results = json.loads((old / "results.json").read_text())
+    results["views"][0]["title"] = "An older table"
+    (old / "results.json").write_text(json.dumps({**results, "summary": {}}))
+    assert main(["report", str(old), str(new), "--out", str(new / "both.html")]) == 0
+    assert "<h2>An older table</h2>" in (new / "both.html").read_text()
+
+
+def test_a_lone_spoof_score_is_turned_round_with_its_threshold(stored, audited):
+    data = stored(torch.tensor([[-0.1], [0.1]]).expand(2, 100), [0, 1], task="cm")
+    model = LoadedModel(lambda x: (-x.mean(1)).sigmoid(), classes=["spoof"], threshold=0.5)
+    found = audited(model, data, "cm", clean_only=True)
+    assert found.value("none") == 100 and found.warns("Every score lies between 0 and 1")

@@ -70,3 +70,35 @@ def test_a_verifiers_own_scoring_is_restored_too(stored, audited):
         wavs, [0, 0, 0, 1, 1], trials=[Trial("u00", f"u0{n}", n < 3) for n in range(1, 5)]
     )
     assert audited(pair, data, "asv", eps=EPS, threshold=0, quick=True).value() == 50
+
+
+class Codebook(nn.Module):
+    """Only its ``detach`` gives it a gradient, unless a misleading one leaks past."""
+
+    def __init__(self, linear, leak):
+        super().__init__()
+        self.linear, self.leak = linear, leak
+        self.register_buffer("levels", torch.linspace(-1, 1, 65537))
+
+    def forward(self, wavs):
+        nearest = self.levels[torch.bucketize(wavs, self.levels)]
+        return self.linear(wavs + (nearest - wavs).detach() - self.leak * wavs)
+
+
+@pytest.mark.parametrize("leak", [0.0, 0.001])
+def test_a_scripts_straight_through_gradient_is_not_lost(forty_percent, audited, leak):
+    linear, data = forty_percent
+    model = torch.jit.script(Codebook(linear, leak))
+    found = audited(model, data, "cm", eps=EPS, threshold=0, quick=True)
+    assert found.value() == 40 and found["summary"]["trusted"]
+    assert found.warns("hides its gradient") == bool(leak)
+
+
+@pytest.mark.parametrize("saturated", range(3))
+def test_one_example_with_no_gradient_does_not_decide(stored, audited, saturated):
+    weight, labels = torch.randn(SAMPLES).sign(), torch.tensor([0, 1, 1])
+    sizes = (0.5 * EPS * torch.ones(3)).index_fill(0, torch.tensor(saturated), 0.5)
+    data = stored(((2 * labels - 1) * sizes)[:, None] * weight, labels, task="cm")
+    model = torch.no_grad()(lambda wavs: (wavs @ weight / SAMPLES).clamp(-0.1, 0.1))
+    found = audited(model, data, "cm", eps=EPS, threshold=0, quick=True)
+    assert found.value() == pytest.approx(100 / 3, abs=0.01) and found.warns("behind no_grad")

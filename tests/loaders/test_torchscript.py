@@ -8,6 +8,7 @@ from asvadv import AsvadvError, load_model
 from asvadv.attacks.hidden_gradients import restored_gradients
 from asvadv.features import KaldiFbank
 from asvadv.loaders.base import load
+from asvadv.models.pretrained import place_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit", "ignore::torch.jit.TracerWarning")
 
@@ -135,3 +136,13 @@ def test_weights_are_not_taken_for_torchscript_nor_the_reverse(tmp_path):
     torch.jit.script(nn.Linear(2, 2)).save(path)
     with pytest.raises(AsvadvError, match="torchscript=FILE"):
         load_model(f"aasist={path}")
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+def test_a_frozen_script_is_not_sent_to_a_gpu(monkeypatch, frozen):
+    script, asked = torch.jit.script(nn.Linear(4, 2).eval()), []
+    model = nn.Sequential(torch.jit.freeze(script) if frozen else script)
+    monkeypatch.setattr("asvadv.models.pretrained.usable_gpus", lambda: 1)
+    monkeypatch.setattr(torch, "empty", lambda _, device: asked.append(device) or torch.zeros(0))
+    place_model(model, "auto")
+    assert asked == ["cpu" if frozen else "cuda"]
