@@ -14,6 +14,7 @@ import timing
 from rivals import BOUNDS, rivals
 
 from asvadv import plugins
+from asvadv.corpora.sampling import spread
 from asvadv.data import DataDir
 from asvadv.evaluation.evaluate import Run, evaluate
 from asvadv.evaluation.outcomes import read_outcomes
@@ -32,6 +33,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--max-samples", type=int)
     parser.add_argument("--max-seconds", type=float)
     parser.add_argument("--outcomes", type=Path, help="a job that has run the suite already")
+    parser.add_argument("--controls", type=int, default=3, help="examples that the suite fooled")
     return parser.parse_args()
 
 
@@ -54,14 +56,19 @@ def main() -> None:
     left = {each.key for each in outcomes if each.correct}
     winners = Counter(each.fell_to for each in outcomes if each.fell_to)
     print(f"The suite leaves {len(left)} of {len(outcomes)}. Fooled first by: {dict(winners)}")
-    survivors, rows, fallen = [[e] for e in examples.examples if e.key in left], [], set()
+    # A rival that is set up wrongly would fool none of these either.
+    controls = {each.key for each in spread([o for o in outcomes if o.fell_to], given.controls)}
+    groups = [[each] for each in examples.examples if each.key in left | controls]
+    rows, fallen = [], set()
     for name, attack in rivals(len(examples.classes)).items():
         started, names = time.process_time(), {getattr(attack, "steps", 1): name}
-        found = evaluate([Run([system], attack, threats, names)], examples, survivors)
+        found = evaluate([Run([system], attack, threats, names)], examples, groups)
         fallen |= (fooled := {each.key for each in found if each.fooled})
-        rows.append([name, len(fooled), f"{time.process_time() - started:.0f}"])
-    rows.append(["All together", len(fallen), ""])
-    timing.print_table(["Rival", "Fools of those left", "CPU seconds"], rows)
+        seconds = f"{time.process_time() - started:.0f}"
+        rows.append([name, len(fooled & left), len(fooled & controls), seconds])
+    rows.append(["All together", len(fallen & left), len(fallen & controls), ""])
+    headings = f"Fools of the {len(left)} left", f"Of {len(controls)} that the suite fooled"
+    timing.print_table(["Rival", *headings, "CPU seconds"], rows)
 
 
 if __name__ == "__main__":
