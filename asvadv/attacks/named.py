@@ -8,7 +8,7 @@ from torch import Tensor
 
 from asvadv.attacks.budget import Budget
 from asvadv.attacks.gradient import Amounts, GradientAttack
-from asvadv.attacks.step_rules import AdamRule, HalvingRule, StepRule
+from asvadv.attacks.step_rules import AdamRule, HalvingRule, StepRule, WhitenedAdamRule
 from asvadv.errors import AsvadvError
 
 
@@ -98,7 +98,8 @@ class AdamPGD(GradientAttack):
     """Small steps by Adam's rule, which find the narrow valleys of a log spectrum that signs miss.
 
     The step falls from ``6 * eps / steps``, or from ``0.06 * eps`` if that is more. Each
-    example keeps the best point of its way. Shapes and options: ``GradientAttack``.
+    example keeps the best point of its way. ``whitened`` evens out the spectrogram of a waveform's
+    gradient before each step. Shapes and options: ``GradientAttack``.
 
     Example
     -------
@@ -109,8 +110,11 @@ class AdamPGD(GradientAttack):
 
     _keeps_best = True
 
-    def __init__(self, eps: Amounts, steps: int = 100, **options: Any) -> None:
+    def __init__(
+        self, eps: Amounts, steps: int = 100, *, whitened: bool = False, **options: Any
+    ) -> None:
         super().__init__(eps, steps, **options)
+        self.whitened = whitened
 
     def _default_relative_step(self) -> float:
         return max(0.06, 6 / self.steps)
@@ -124,4 +128,5 @@ class AdamPGD(GradientAttack):
     ) -> StepRule:
         if self.momentum or self.only_improving:
             raise AsvadvError("AdamPGD has a rule of its own: no momentum, and no only_improving")
-        return AdamRule(budget, step_size, point, self.steps)
+        rule = WhitenedAdamRule if self.whitened else AdamRule
+        return rule(budget, step_size, point, self.steps)

@@ -17,6 +17,7 @@ _NEW_STEP_SHARE = 0.75
 _MIN_GAINING_SHARE = 0.75
 _FIRST_PERIOD, _PERIOD_DECREASE, _MIN_PERIOD = 22, 3, 6  # in hundredths of the steps
 _ADAM_DECAYS, _ADAM_LAST_STEP = (0.75, 0.8), 0.1
+_WHITENING_WINDOW, _WHITENING_DECAY, _WHITENING_FLOOR = 1024, 0.9, 1e-4
 
 
 @dataclass
@@ -136,6 +137,30 @@ class AdamRule(StepRule):
             mean_bias, square_bias = (1 - decay**self._step for decay in _ADAM_DECAYS)
             step = self._mean / mean_bias / ((self._square / square_bias).sqrt() + 1e-15)
         self.point = self.budget.project(self.point.addcmul(step, size))
+
+
+class WhitenedAdamRule(AdamRule):
+    """First divides each cell of a waveform gradient's spectrogram by the root of its recent size.
+
+    The few quiet bands that have most of the gradient then leave some of the step to the others.
+    """
+
+    _power: Tensor | None = None
+
+    def advance(self, gradient: Tensor, value: Tensor) -> None:
+        if gradient.ndim == 2:
+            gradient = self._whitened(normalized(self.budget.without_padding(gradient), 2))
+        super().advance(gradient, value)
+
+    def _whitened(self, gradient: Tensor) -> Tensor:
+        size, given = _WHITENING_WINDOW, gradient.float()
+        window = torch.hann_window(size, device=gradient.device)
+        cells = torch.stft(given, size, window=window, pad_mode="constant", return_complex=True)
+        power = cells.real.square() + cells.imag.square()
+        self._power = power if self._power is None else power.lerp(self._power, _WHITENING_DECAY)
+        floor = _WHITENING_FLOOR * self._power.mean((1, 2), keepdim=True) + 1e-30
+        cells = cells * (self._power + floor).sqrt().rsqrt()
+        return torch.istft(cells, size, window=window, length=given.shape[1]).to(gradient)
 
 
 def falling(first: float, last: float, progress: float) -> float:

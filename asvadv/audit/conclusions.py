@@ -35,7 +35,7 @@ def conclude(
 ) -> Results:
     system, threats, suite = audit.system, run.threats, run.attack
     assert isinstance(suite, Suite)
-    attacks = suite.names(system, audit.traits)
+    attacks = suite.names(system, audit.traits, (threats[0].norm if threats else None) or "linf")
     older = len({each.key for each in outcomes if each.tried is None})
     outcomes = [_with_tried(each, attacks) for each in outcomes]
     if system.stages:  # there is no one score, and so no EER

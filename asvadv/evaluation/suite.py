@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -32,7 +33,8 @@ LONG_RUN, FIRST_FMN = "long_run", "fmn_l2"
 PROBED_EXAMPLES = 5
 _TARGETED, _OWN_GRADIENT = "apgd_targeted", "apgd_own_gradient"
 # The first release lacked these. They take no number, so that its attacks keep their seeds.
-ADDED_ATTACKS = (FIRST_FMN, "apgd_soft_log", "adam_short", "adam_long", _OWN_GRADIENT)
+ADDED_ATTACKS: tuple[str, ...] = (FIRST_FMN, "apgd_soft_log", "adam_short", _OWN_GRADIENT)
+ADDED_ATTACKS += ("adam_long", "adam_long_margin", "adam_long_whitened")
 # The floor's first share. An attack in L2 gathers its energy in fewer bands than noise does.
 _SOFT_LOG = {"linf": 0.03, "l2": 0.15}
 _DETECTION_PENALTIES = (0.2, 1.0, 0.03)
@@ -123,8 +125,8 @@ class Suite:
 
     ``rivals`` counts the target classes, and ``draws`` the EOT samples for a random system. The
     ``extra`` attacks come last, with ``own_`` before a name that is taken. Where an EER is wanted,
-    attacks push on past the threshold, unless ``decisions_only`` is set. The long run, for a
-    system that takes logarithms, has ``long_run`` times the steps.
+    attacks push on past the threshold, unless ``decisions_only`` is set. The long runs, for a
+    system that takes logarithms, have ``long_run`` times the steps.
     """
 
     steps: int = 100
@@ -148,9 +150,9 @@ class Suite:
         }
         object.__setattr__(self, "extra", extra)
 
-    def names(self, system: System, traits: Traits) -> list[str]:
+    def names(self, system: System, traits: Traits, norm: str = "linf") -> list[str]:
         """The attacks, in the order in which they run."""
-        return list(dict.fromkeys(name for name, _ in self._attacks(system, traits, "linf")))
+        return list(dict.fromkeys(name for name, _ in self._attacks(system, traits, norm)))
 
     def run(
         self,
@@ -245,7 +247,13 @@ class Suite:
                 APGD(0, self.steps, relative_step=step, soft_log=soft_log, **joint),
             )
         if traits.takes_logs and self.long_run:
-            yield "adam_long", AdamPGD(0, self.long_run * self.steps, soft_log=soft_log, **main)
+            long = partial(AdamPGD, 0, self.long_run * self.steps, soft_log=soft_log)
+            yield "adam_long", long(**main)
+            # These cost much, and are known to win only in L-inf.
+            if norm == "linf" and traits.classes > 2:
+                yield "adam_long_margin", long(**joint)
+            if norm == "linf":
+                yield "adam_long_whitened", long(whitened=True, **main)
         if traits.two_gradients:
             yield _OWN_GRADIENT, APGD(0, self.steps, **joint)
         for _ in range(min(self.rivals, traits.classes - 1) if traits.classes > 2 else 0):

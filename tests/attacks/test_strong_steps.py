@@ -62,3 +62,18 @@ def test_fmn_refuses_what_it_cannot_do():
     inputs = {"audio": torch.ones(1, 4), "video": torch.ones(1, 4)}
     with pytest.raises(AsvadvError, match="one modality"):
         FMN(1.0)(lambda x: (x["audio"] + x["video"]).sum(1), inputs, torch.tensor([1]))
+
+
+def test_whitening_halves_the_decibels_between_two_tones_of_a_gradient():
+    tones = torch.sin(2 * torch.pi * torch.tensor([[64], [256]]) * torch.arange(16384) / 1024)
+    weight = torch.tensor([1.0, 0.25]) @ tones
+    attack = AdamPGD(0.1, 1, norm="l2", whitened=True)
+    loud, quiet = tones @ attack(lambda x: x @ weight, torch.zeros(1, 16384), torch.tensor([0]))[0]
+    assert quiet / loud == pytest.approx(0.5, abs=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:the gradient is zero")
+def test_whitening_takes_a_short_input_and_a_row_with_no_gradient():
+    wavs, labels, weight = torch.zeros(2, 50), torch.tensor([0, 0]), torch.tensor([1.0, 0.0])
+    found = AdamPGD(0.1, 20, whitened=True)(lambda x: x.sum(1) * weight, wavs, labels)
+    assert found.mean(1).tolist() == pytest.approx([0.1, 0.0])

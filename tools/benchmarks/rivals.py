@@ -11,11 +11,8 @@ from art.estimators.classification import PyTorchClassifier
 from torch import Tensor, nn
 
 from asvadv.attacks import MIFGSM, AdamPGD, Attack, Margin
-from asvadv.attacks.budget import Budget, normalized
-from asvadv.attacks.step_rules import AdamRule
 
 BOUNDS = (-1.0, 1.0)
-_WINDOW, _HOP = 1024, 256
 
 
 class _Module(nn.Module):
@@ -60,25 +57,6 @@ def from_foolbox(attack: Any) -> Peer:
     return Peer(run)
 
 
-class _WhitenedRule(AdamRule):
-    """Scales each cell of the gradient's spectrogram by its own recent size, before Adam's step."""
-
-    power: Tensor | None = None
-
-    def advance(self, gradient: Tensor, value: Tensor) -> None:
-        frames = {"n_fft": _WINDOW, "hop_length": _HOP, "window": torch.hann_window(_WINDOW)}
-        cells = torch.stft(normalized(gradient, 2), **frames, return_complex=True)
-        power = cells.real.square() + cells.imag.square()
-        self.power = power if self.power is None else power.lerp(self.power, 0.9)
-        cells = cells / (self.power + 1e-4 * self.power.mean((1, 2), keepdim=True)) ** 0.25
-        super().advance(torch.istft(cells, **frames, length=gradient.shape[1]), value)
-
-
-class WhitenedAdam(AdamPGD):
-    def _step_rule(self, budget: Budget, step_size: Tensor, point: Tensor, _: Any) -> AdamRule:
-        return _WhitenedRule(budget, step_size, point, self.steps)
-
-
 def rivals(classes: int) -> dict[str, Attack]:
     ours = {"stop_when_fooled": True, "soft_log": 0.03}
     ratio = {"loss_type": "difference_logits_ratio"}  # it needs three classes
@@ -94,8 +72,9 @@ def rivals(classes: int) -> dict[str, Attack]:
         "Foolbox PGD, 300 steps": from_foolbox(peers.LinfPGD(rel_stepsize=0.05, steps=300)),
         "Foolbox Adam, 300 steps": from_foolbox(peers.LinfAdamPGD(rel_stepsize=0.05, steps=300)),
         "MI-FGSM": MIFGSM(0, 100, relative_step=0.1, stop_when_fooled=True),
-        "Adam, margin, 1000 steps": AdamPGD(0, 1000, objective=Margin(1e3), **ours),
         "Adam, random start, 1000 steps": AdamPGD(0, 1000, random_start=True, **ours),
-        "Adam, whitened, 1000 steps": WhitenedAdam(0, 1000, **ours),
+        "Adam, whitened, margin, 1000 steps": AdamPGD(
+            0, 1000, whitened=True, objective=Margin(1e3), **ours
+        ),
         "Adam, 3000 steps": AdamPGD(0, 3000, relative_step=0.04, **ours),
     }
