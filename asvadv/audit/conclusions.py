@@ -28,6 +28,10 @@ _FIRST_SUITE = (
     "{} of the examples were attacked by asvadv 0.1, whose suite was weaker and may have left more "
     "accuracy. To attack them with today's suite, give another --out."
 )
+_FIRST_INTERVALS = (
+    "As in asvadv 0.1, the intervals take the examples as independent. They are too narrow if a "
+    "speaker has several."
+)
 
 
 def conclude(
@@ -41,14 +45,19 @@ def conclude(
     if system.stages:  # there is no one score, and so no EER
         metrics = {**metrics, "false_positive_pct": "Clean examples that are flagged (%)"}
         metrics.pop("eer_pct", None)
-    tables = Tables(audit.clean, metrics)
+    clean, edited = audit.clean, audit.edited
+    if all_older := bool(outcomes) and older == len({each.key for each in outcomes}):
+        # An audit that the first release finished keeps its stored results, intervals too.
+        clean, outcomes = _independent(clean), _independent(outcomes)
+        edited = {name: _independent(own) for name, own in edited.items()}
+    tables = Tables(clean, metrics)
     if not threats:
         tables.add_clean_only()
     elif is_curve(threats[0]):
         tables.add_curve(outcomes)
     else:
         tables.add_budgets(outcomes, threats, attacks)
-    tables.add_edits(audit.edited, audit.refused_edits)
+    tables.add_edits(edited, audit.refused_edits)
     results, made, quick = (
         tables.results,
         _checks(audit, run, suite, outcomes),
@@ -59,6 +68,7 @@ def conclude(
     results.examples = listening_examples(audit, threats, outcomes)
     results.warnings = [*checks.warnings_of(made), *audit.broken_by.values(), *audit.all_warnings()]
     results.warnings += [_QUICK] * quick + [_FIRST_SUITE.format(older)] * bool(older)
+    results.warnings += [_FIRST_INTERVALS] * all_older
     results.warnings += budget_warnings(each.eps for each in threats if each.snr_db is None)
     if threats and threats[0].snr_db is not None:
         results.warnings += [_SILENT.format(some_of(audit.silent))] if audit.silent else []
@@ -87,6 +97,10 @@ def conclude(
 def _joined(sentences: Sequence[str]) -> str:
     """A lone name or date takes no full stop."""
     return (text := ". ".join(sentences)) + "." * (". " in text)
+
+
+def _independent(outcomes: Sequence[Outcome]) -> list[Outcome]:
+    return [each._replace(speaker=None, enrolled_speaker=None) for each in outcomes]
 
 
 def _with_tried(outcome: Outcome, attacks: Sequence[str]) -> Outcome:
