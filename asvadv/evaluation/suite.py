@@ -31,14 +31,16 @@ SUITE, ONE_STEP, BLACK_BOX = "audit", "fgsm", "black_box"
 COUNTS = ("steps", "restarts", "rivals", "queries", "draws")
 LONG_RUN, FIRST_FMN = "long_run", "fmn_l2"
 PROBED_EXAMPLES = 5
-_TARGETED, _OWN_GRADIENT = "apgd_targeted", "apgd_own_gradient"
+_TARGETED, _OWN_GRADIENT, _NEAR_MISS = "apgd_targeted", "apgd_own_gradient", "adam_near_miss"
 # The first release lacked these. They take no number, so that its attacks keep their seeds.
 ADDED_ATTACKS: tuple[str, ...] = (FIRST_FMN, "apgd_soft_log", "adam_short", _OWN_GRADIENT)
-ADDED_ATTACKS += ("adam_long", "adam_long_margin", "adam_long_whitened")
+ADDED_ATTACKS += ("adam_long", "adam_long_margin", "adam_long_whitened", _NEAR_MISS)
 # The floor's first share. An attack in L2 gathers its energy in fewer bands than noise does.
 _SOFT_LOG = {"linf": 0.03, "l2": 0.15}
 _DETECTION_PENALTIES = (0.2, 1.0, 0.03)
-_PGD_RELATIVE_STEP, _SOFT_RELATIVE_STEP = 0.2, 0.06
+_PGD_RELATIVE_STEP, _SOFT_RELATIVE_STEP, _NEAR_MISS_RELATIVE_STEP = 0.2, 0.06, 0.04
+# A near miss has at most this share of its clean margin left, and gets so many long runs' steps.
+_NEAR_MISS_MARGIN, _NEAR_MISS_LENGTH = 0.25, 3
 # A batch holds at most so many input values: 8 s of audio on a CPU, and 131 s elsewhere.
 _MAX_VALUES_ON_CPU, _MAX_VALUES = 2**17, 2**21
 
@@ -88,6 +90,10 @@ class Worst:
     def is_open(self) -> bool:
         """Whether a further attack can change the decision."""
         return not self.outcome.fooled
+
+    @property
+    def is_near_miss(self) -> bool:
+        return self.is_open and self._loss > _NEAR_MISS_MARGIN * self._margin(self.clean_outputs)
 
     def suits(self, attack: Attack) -> bool:
         """An attack that needs gradients has no use without them; a random start may find some."""
@@ -190,6 +196,7 @@ class Suite:
         for name, attack in self._attacks(system, traits, threat.norm or "linf"):
             draw = name if name in ADDED_ATTACKS else str(next(numbers))
             able = [each for each in batch if each.suits(attack)]
+            able = [each for each in able if name != _NEAR_MISS or each.is_near_miss]
             chosen = [each for each in able if each.is_open or each.key in unscored]
             unscored -= {each.key for each in chosen if each.fault != ZERO}
             if not chosen:
@@ -254,6 +261,10 @@ class Suite:
                 yield "adam_long_margin", long(**joint)
             if norm == "linf":
                 yield "adam_long_whitened", long(whitened=True, **main)
+            if norm == "linf" and not system.stages:  # with stages, no one margin says what is near
+                steps = _NEAR_MISS_LENGTH * self.long_run * self.steps
+                step = max(_NEAR_MISS_RELATIVE_STEP, 6 / steps)
+                yield _NEAR_MISS, AdamPGD(0, steps, relative_step=step, soft_log=soft_log, **main)
         if traits.two_gradients:
             yield _OWN_GRADIENT, APGD(0, self.steps, **joint)
         for _ in range(min(self.rivals, traits.classes - 1) if traits.classes > 2 else 0):

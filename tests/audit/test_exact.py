@@ -96,3 +96,18 @@ def test_a_verifier_on_the_circle_and_its_trials_read_back(stored, audited):
     again = audited(torch.nn.Identity(), saved, "asv", eps=1e-7, threshold=0.93, quick=True)
     for metric in "accuracy_pct", "eer_pct", "false_accept_pct", "false_reject_pct":
         assert again.value("none", metric) == found.value(metric=metric)
+
+
+def test_only_a_near_miss_gets_the_longest_run(stored, audited):
+    """The score is the mean, so a budget of 0.01 leaves a sixth of one margin and half the next."""
+
+    def mean_through_a_logarithm(wavs):
+        return 100 * wavs[:, None].exp().log().mean((1, 2))
+
+    data = stored(
+        [torch.full([100], level) for level in (0.005, 0.012, -0.02)], [1, 1, 0], task="cm"
+    )
+    found = audited(mean_through_a_logarithm, data, "cm", eps=0.01, threshold=0)
+    lines = (found.out / "findings.jsonl").read_text().splitlines()
+    assert ["adam_near_miss" in line for line in sorted(lines)] == [False, True, False]
+    assert round(found.value()) == 67
