@@ -1,4 +1,4 @@
-# Real speech in about an hour on 2 cores. The caps and the fixed epoch keep that true of any part.
+# Real speech on 2 cores. The caps and the fixed epoch bound the time on any part.
 allow_missing: true
 max_train_utterances: 1000
 max_test_utterances: 120
