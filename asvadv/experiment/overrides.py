@@ -17,6 +17,8 @@ from asvadv.errors import AsvadvError, suggest
 
 # The top-level keys whose entries are laid over the settings for one job.
 LAYERS = ("systems", "detectors")
+# Settings that the shipped YAML leaves out, since a new key there would outdate finished jobs.
+_UNLISTED = {"ensemble": ["long_run"]}
 _CALLS = ("!name:", "!new:", "!apply:")
 _FLAG = re.compile(r"(?:^|\s)--([A-Za-z_][\w.-]*)(?:=|\s+|$)")
 _QUOTED_STRUCTURE = re.compile(r"""(['"])([!\[{].*)\1""", re.DOTALL)
@@ -95,7 +97,8 @@ def _closed_keys(tree: Any, new: Any, path: tuple[str, ...]) -> list[str] | None
         return argument_names(target) if callable(target) else None
     adds_entry = path and (path[0] in LAYERS or tag_of(new) or isinstance(new, Mapping))
     names_attack = path[-1:] in (("attacks",), ("extra",)) and isinstance(new, str)
-    return None if adds_entry or names_attack else list(tree)
+    unlisted = _UNLISTED.get(path[-1], []) if path else []
+    return None if adds_entry or names_attack else [*tree, *unlisted]
 
 
 def argument_names(target: Any) -> list[str] | None:

@@ -108,3 +108,10 @@ def test_null_is_refused_where_a_step_needs_an_object(repo):
     settings = Settings(repo / "recipes/ASVspoof2019/hparams", "paper", "--filters null")
     with pytest.raises(AsvadvError, match=r"'feature_attacks\.defenses' cannot be null"):
         settings.section("feature_attacks", "standard").build()
+
+
+def test_the_suites_long_run_can_be_set_though_the_yaml_leaves_it_out(folder):
+    audit = Settings(folder, "mini", "--ensemble.long_run 0").section("audit", "hat10").build()
+    assert audit.keywords["ensemble"]["long_run"] == 0
+    with pytest.raises(AsvadvError, match="did you mean 'long_run'"):
+        Settings(folder, "mini", "--ensemble.long_runs 0")
