@@ -254,17 +254,7 @@ class Suite:
                 APGD(0, self.steps, relative_step=step, soft_log=soft_log, **joint),
             )
         if traits.takes_logs and self.long_run:
-            long = partial(AdamPGD, 0, self.long_run * self.steps, soft_log=soft_log)
-            yield "adam_long", long(**main)
-            # These cost much, and are known to win only in L-inf.
-            if norm == "linf" and traits.classes > 2:
-                yield "adam_long_margin", long(**joint)
-            if norm == "linf":
-                yield "adam_long_whitened", long(whitened=True, **main)
-            if norm == "linf" and not system.stages:  # with stages, no one margin says what is near
-                steps = _NEAR_MISS_LENGTH * self.long_run * self.steps
-                step = max(_NEAR_MISS_RELATIVE_STEP, 6 / steps)
-                yield _NEAR_MISS, AdamPGD(0, steps, relative_step=step, soft_log=soft_log, **main)
+            yield from self._long_runs(system, traits, norm, main, joint)
         if traits.two_gradients:
             yield _OWN_GRADIENT, APGD(0, self.steps, **joint)
         for _ in range(min(self.rivals, traits.classes - 1) if traits.classes > 2 else 0):
@@ -277,6 +267,21 @@ class Suite:
         if self.queries >= draws:
             yield BLACK_BOX, BurstSearch(0, self.queries // draws, **joint)
         yield from self.extra.items()
+
+    def _long_runs(
+        self, system: System, traits: Traits, norm: str, main: dict[str, Any], joint: dict[str, Any]
+    ) -> Iterator[tuple[str, Attack]]:
+        steps, adam = self.long_run * self.steps, partial(AdamPGD, 0, soft_log=_SOFT_LOG[norm])
+        yield "adam_long", adam(steps, **main)
+        if norm != "linf":  # the rest cost much, and are known to win only in L-inf
+            return
+        if traits.classes > 2:
+            yield "adam_long_margin", adam(steps, **joint)
+        yield "adam_long_whitened", adam(steps, whitened=True, **main)
+        if not system.stages:  # with stages, no one margin says what is near
+            steps *= _NEAR_MISS_LENGTH
+            step = max(_NEAR_MISS_RELATIVE_STEP, 6 / steps)
+            yield _NEAR_MISS, adam(steps, relative_step=step, **main)
 
 
 def named_attacks(given: Any) -> dict[str, Attack]:
