@@ -37,6 +37,10 @@ def set_up() -> None:
     libc.mallopt(_M_TRIM_THRESHOLD, 1 << 30)
     torch.set_flush_denormal(True)
     torch.manual_seed(0)
+    describe_machine()
+
+
+def describe_machine() -> None:
     name = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     processor = name[1] if name else platform.machine()
     print(f"{processor}, {torch.get_num_threads()} thread(s), torch {torch.__version__}")
