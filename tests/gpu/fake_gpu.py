@@ -22,8 +22,9 @@ torch.gpu.set_rng_state = lambda *_: None
 GPU, aten = torch.device("gpu:0"), torch.ops.aten
 _INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 _MAY_MIX = {aten.copy_, aten._ctc_loss, aten._ctc_loss_backward}
-_on_device, _on_host = Counter(), Counter()
-_refused = []
+_NEEDS_VALUES = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+_on_device, _on_host, _waits = Counter(), Counter(), Counter()
+_batches, _refused = [], []
 
 
 class OnGpu(torch.Tensor):
@@ -83,6 +84,12 @@ def _writes(op):
     return op._schema.is_mutable
 
 
+@cache
+def _needs_values(op):
+    """True of ``item``, ``equal``, ``nonzero``, ``masked_select``, ``unique`` and the like."""
+    return bool(_NEEDS_VALUES.intersection(op.tags)) or "unique" in op.__name__
+
+
 def _refuse(message):
     """An exception inside a backward pass would abort the process, so it waits for the end."""
     if torch._C._current_graph_task_id() == -1:
@@ -107,6 +114,22 @@ def _refuse_a_mix(op, args, on_host):
         _refuse(f"Expected all tensors to be on the same device, but found {GPU} and cpu in {op}")
 
 
+def _makes_wait(op, args, kwargs, device):
+    """Whether CUDA would hold the host until the device has done all that it was given."""
+    kind = op.overloadpacket
+    if kind in (aten._to_copy, aten.copy_):
+        if isinstance(args[1 if kind is aten.copy_ else 0], OnGpu):
+            return device.type != GPU.type
+        return not (any(args[2:]) or kwargs.get("non_blocking"))
+    if kind in _INDEXING:
+        indices = [index for index in args[1] if index is not None]
+        is_mask = any(index.dtype in (torch.bool, torch.uint8) for index in indices)
+        return is_mask or any(index.ndim and not isinstance(index, OnGpu) for index in indices)
+    if kind is aten.repeat_interleave:
+        return kwargs.get("output_size") is None
+    return _needs_values(op)
+
+
 def _run(op, args, kwargs):
     given, kind, asked = [], op.overloadpacket, kwargs.get("device")
     _each(given.append, (args, tuple(kwargs.values())))
@@ -121,6 +144,10 @@ def _run(op, args, kwargs):
     if device.type == GPU.type and kwargs.get("generator") is not None:
         _refuse("Expected a 'gpu' device type for generator but found 'cpu'")
     _on_device[kind.__name__] += 1
+    if _makes_wait(op, args, kwargs, device):
+        _waits[kind.__name__] += 1
+    if kind is aten.convolution:
+        _batches.append(len(args[0]))
     options = {
         name: torch.device("cpu") if name == "device" else _each(_held, value)
         for name, value in kwargs.items()
@@ -134,6 +161,20 @@ def _run(op, args, kwargs):
     return _each(lambda tensor: same[id(tensor)] if id(tensor) in same else OnGpu(tensor), made)
 
 
+def _moved(tensor, device):
+    """A copy that CUDA would not make, so neither it nor its gradient's counts as a wait."""
+
+    def forget(*_):
+        _waits.__isub__(Counter(["_to_copy"]))
+
+    moved = tensor.to(device)
+    if moved is not tensor:
+        forget()
+        if moved.grad_fn is not None:
+            moved.grad_fn.register_hook(forget)
+    return moved
+
+
 def _recurrent(op, train_at=None):
     """CUDA's fused kernels are not here, so the host computes these, by cuDNN's rules."""
 
@@ -144,7 +185,8 @@ def _recurrent(op, train_at=None):
         _each(lambda tensor: tensor.new_zeros(1) + args[0].new_zeros(1), args)  # on one device?
         _on_device["recurrent"] += 1
         on_host = _on_host.copy()
-        made = _each(lambda tensor: tensor.to(GPU), op(*_each(torch.Tensor.cpu, args)))
+        made = op(*_each(lambda tensor: _moved(tensor, "cpu"), args))
+        made = _each(lambda tensor: _moved(tensor, GPU), made)
         _on_host.subtract(_on_host - on_host)
         if train_at and not args[train_at] and torch.backends.cudnn.enabled:
             _each(lambda tensor: tensor.requires_grad and tensor.register_hook(refuse), made)
@@ -155,9 +197,13 @@ def _recurrent(op, train_at=None):
 
 @contextmanager
 def fake_gpu():
-    """Gives the ``device``, and counts of the operators that ran ``on_device`` and ``on_host``."""
-    _on_device.clear()
-    _on_host.clear()
+    """Gives the ``device``, and counts of the operators that ran ``on_device`` and ``on_host``.
+
+    ``waits`` counts, by operator, the calls in which CUDA would make the host wait for the device.
+    ``batches`` lists the batch size of each forward convolution on the device.
+    """
+    for record in _on_device, _on_host, _waits, _batches:
+        record.clear()
     with ExitStack() as stack:
         enter = stack.enter_context
         torch._C._set_only_lift_cpu_tensors(True)  # or torch.tensor(device=) would pass the mode by
@@ -176,4 +222,6 @@ def fake_gpu():
         freeze = torch.jit.optimized_execution(True)(torch.jit.freeze)
         enter(mock.patch.object(torch.jit, "freeze", freeze))
         enter(_Factories())
-        yield SimpleNamespace(device=GPU, on_device=_on_device, on_host=_on_host)
+        yield SimpleNamespace(
+            device=GPU, on_device=_on_device, on_host=_on_host, waits=_waits, batches=_batches
+        )
