@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from asvadv.errors import AsvadvError, suggest
 from asvadv.features.filterbank_power import filterbank_power
+from asvadv.padding import Count, clear_padding, frame_mask, masked_mean, shortest_known
 
 _PREEMPHASIS = 0.97
 _ENERGY_FLOOR = torch.finfo(torch.float32).eps
@@ -23,7 +24,8 @@ _WINDOWS: dict[str, Callable[[int], Tensor]] = {
 class KaldiFbank(nn.Module):
     """``(batch, samples)`` to ``(batch, frames, n_mels)``: ``compute-fbank-feats`` with no dither.
 
-    Only whole frames are taken. Each loses its mean, and is pre-emphasised by 0.97.
+    Only whole frames are taken. Each loses its mean, and is pre-emphasised by 0.97. With relative
+    lengths, an utterance has the same frames alone and in a padded batch, and zeros after them.
 
     Arguments
     ---------
@@ -76,12 +78,20 @@ class KaldiFbank(nn.Module):
         self.register_buffer("window", _WINDOWS[window](size) * scale, persistent=False)
         self.register_buffer("filters", filters.float(), persistent=False)
 
-    def forward(self, wavs: Tensor) -> Tensor:
+    def count_frames(self, samples: Count) -> Count:
+        """Frames that utterances of so many samples give."""
+        return (samples - len(self.window)) // self.hop + 1
+
+    def forward(self, wavs: Tensor, lengths: Tensor | None = None) -> Tensor:
         size = len(self.window)
         if wavs.ndim != 2 or wavs.shape[1] < size:
             raise AsvadvError(
                 f"an fbank takes (batch, samples) with {size} samples or more, "
                 f"not {tuple(wavs.shape)}"
+            )
+        if (shortest := shortest_known(lengths, wavs)) < size:
+            raise AsvadvError(
+                f"an utterance of {shortest} samples is too short: an fbank needs {size}"
             )
         frames = wavs.to(self.window.dtype).unfold(1, size, self.hop)
         frames = frames - frames.mean(2, keepdim=True)
@@ -91,7 +101,10 @@ class KaldiFbank(nn.Module):
         with torch.autocast(wavs.device.type, enabled=False) if has_autocast else nullcontext():
             power = filterbank_power(frames.flatten(1), self.window, self.filters, self.n_fft, size)
         features = torch.log(power.clamp_min(_ENERGY_FLOOR))
-        return features - features.mean(1, keepdim=True) if self.remove_mean else features
+        mask = frame_mask(self.count_frames, lengths, wavs)
+        if self.remove_mean:
+            features = features - masked_mean(features, mask, 1, keepdim=True)
+        return clear_padding(features, mask, 1)
 
 
 def _mel(hertz: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torchaudio.functional import melscale_fbanks
 from asvadv.errors import AsvadvError
 from asvadv.features.filterbank_power import filterbank_power
 from asvadv.features.windows import make_window
-from asvadv.padding import absolute_lengths, length_mask
+from asvadv.padding import Count, clear_padding, counts_if_padded, length_mask
 
 
 class LogMel(nn.Module):
@@ -77,7 +77,7 @@ class LogMel(nn.Module):
         floor = 1e-6 / 32768**2  # Wu 2022's, which is on the scale of 16-bit integers
         return cls(16000, 512, 400, 160, n_mels, floor=floor, window="hamming", mel_scale="htk")
 
-    def count_frames(self, samples: Tensor) -> Tensor:
+    def count_frames(self, samples: Count) -> Count:
         """Frames that utterances of so many samples give."""
         return (samples - 1 - len(self.window) % 2) // self.hop_samples + 1
 
@@ -87,9 +87,8 @@ class LogMel(nn.Module):
         with torch.autocast(wavs.device.type, enabled=False):
             wavs = wavs.to(self.window.dtype)
             emphasised = torch.sub(wavs[:, 1:], wavs[:, :-1], alpha=self.preemphasis)
-            if lengths is not None:
-                kept = absolute_lengths(lengths, wavs) - 1
-                emphasised = emphasised * length_mask(kept, emphasised.shape[1])
+            if (samples := counts_if_padded(lengths, wavs)) is not None:
+                emphasised = clear_padding(emphasised, length_mask(samples - 1, wavs.shape[1] - 1))
             half = len(self.window) // 2
             energies = filterbank_power(
                 F.pad(emphasised, (half, half)),

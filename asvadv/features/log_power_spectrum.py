@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from asvadv.errors import AsvadvError
 from asvadv.features.windows import make_window
-from asvadv.padding import absolute_lengths, length_mask
+from asvadv.padding import clear_padding, counts_if_padded, length_mask
 
 
 class LogPowerSpectrum(nn.Module):
@@ -57,10 +57,11 @@ class LogPowerSpectrum(nn.Module):
         if wavs.ndim != 2:
             raise AsvadvError(f"expected (batch, samples), got shape {tuple(wavs.shape)}")
         size = len(self.window)
-        samples = torch.full((len(wavs),), wavs.shape[1], device=wavs.device)
-        if lengths is not None:
-            samples = absolute_lengths(lengths, wavs)
-            wavs = wavs * length_mask(samples, wavs.shape[1])
+        samples = counts_if_padded(lengths, wavs)
+        if samples is None:
+            samples = torch.full((len(wavs),), wavs.shape[1], device=wavs.device)
+        else:
+            wavs = clear_padding(wavs, length_mask(samples, wavs.shape[1]))
         padded = F.pad(wavs.to(self.window.dtype), (size // 2, size - size // 2))
         pieces = padded.unfold(1, size, self.hop_samples)[:, : self.frames]
         with torch.autocast(wavs.device.type, enabled=False):

@@ -12,7 +12,6 @@ from asvadv.errors import AsvadvError
 from asvadv.models.clips import trim_or_tile
 from asvadv.models.folding import fold
 from asvadv.models.graph_attention import GraphAttention, GraphPool, HeterogeneousAttention
-from asvadv.padding import each_alone
 
 _SAMPLES, _FILTERS, _TAPS, _POOL = 64600, 70, 129, 3
 _BANDS = _FILTERS // _POOL
@@ -69,7 +68,7 @@ class AASIST(nn.Module):
     def forward(self, wavs: Tensor, lengths: Tensor | None = None) -> Tensor:
         if wavs.ndim != 2 or not wavs.shape[1]:
             raise AsvadvError(f"AASIST takes (batch, samples), not {tuple(wavs.shape)}")
-        wavs = torch.cat(each_alone(lambda part: trim_or_tile(part, _SAMPLES), wavs, lengths))
+        wavs = trim_or_tile(wavs, _SAMPLES, lengths)
         magnitude = self.encoder(F.selu(self.first_bn(self.sinc(wavs)))).abs()
         spectral = self.pool_S(self.GAT_layer_S(magnitude.amax(3).transpose(1, 2) + self.pos_S))
         temporal = self.pool_T(self.GAT_layer_T(magnitude.amax(2).transpose(1, 2)))

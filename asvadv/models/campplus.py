@@ -12,7 +12,9 @@ from torch import Tensor, nn
 
 from asvadv.features.kaldi_fbank import KaldiFbank
 from asvadv.models.fbank_encoder import FbankEncoder
+from asvadv.models.masking import MaskedBlock, through
 from asvadv.models.residual import ResidualBlock, normalized, square_conv
+from asvadv.padding import clear_padding, masked_deviation, masked_mean
 
 _HEAD_CHANNELS, _SEGMENT_FRAMES, _DILATIONS = 32, 100, (1, 2, 2)
 
@@ -75,8 +77,8 @@ class CAMPlusPlus(FbankEncoder):
             ),
         )
 
-    def embed(self, features: Tensor) -> Tensor:
-        embeddings = self.xvector(self.head(features))
+    def embed(self, features: Tensor, mask: Tensor | None = None) -> Tensor:
+        embeddings, _ = through(self.xvector, self.head(features, mask), mask, axis=1)
         return embeddings.relu() if self.last_relu else embeddings
 
 
@@ -115,21 +117,24 @@ class _Head(nn.Module):
         )
         self.conv2, self.bn2 = square_conv(width, width, 3, (2, 1)), nn.BatchNorm2d(width)
 
-    def forward(self, features: Tensor) -> Tensor:
-        hidden = normalized(self.conv1, self.bn1, features[:, None]).relu()
-        hidden = normalized(self.conv2, self.bn2, self.layer2(self.layer1(hidden))).relu()
+    def forward(self, features: Tensor, mask: Tensor | None = None) -> Tensor:
+        # The strides are over bands alone, so one mask serves throughout.
+        hidden = normalized(self.conv1, self.bn1, clear_padding(features, mask)[:, None]).relu()
+        for layer in self.layer1, self.layer2:
+            hidden, _ = through(layer, hidden, mask)
+        hidden = normalized(self.conv2, self.bn2, clear_padding(hidden, mask)).relu()
         return hidden.flatten(1, 2).transpose(1, 2)
 
 
-class _DenseLayer(nn.Module):
+class _DenseLayer(MaskedBlock):
     def __init__(self, inputs: int, bottleneck: int, growth: int, dilation: int) -> None:
         super().__init__()
         self.nonlinear1, self.linear1 = _nonlinear(inputs), _Conv(inputs, bottleneck, 1, bias=False)
         self.nonlinear2 = _nonlinear(bottleneck)
         self.cam_layer = _ContextAwareMask(bottleneck, growth, dilation)
 
-    def forward(self, hidden: Tensor) -> Tensor:
-        added = self.cam_layer(self.nonlinear2(self.linear1(self.nonlinear1(hidden))))
+    def forward(self, hidden: Tensor, mask: Tensor | None = None) -> Tensor:
+        added = self.cam_layer(self.nonlinear2(self.linear1(self.nonlinear1(hidden))), mask)
         return torch.cat([hidden, added], 2)
 
 
@@ -139,21 +144,29 @@ class _ContextAwareMask(nn.Module):
         self.linear_local = _Conv(inputs, outputs, 3, 1, dilation, dilation, bias=False)
         self.linear1, self.linear2 = _Conv(inputs, inputs // 2, 1), _Conv(inputs // 2, outputs, 1)
 
-    def forward(self, hidden: Tensor) -> Tensor:
-        # The mask is the same throughout a segment, so it is computed once for each.
-        frames = hidden.shape[1]
-        segments = torch.stack([each.mean(1) for each in hidden.split(_SEGMENT_FRAMES, 1)], 1)
-        mask = self.linear2(self.linear1(segments + hidden.mean(1, keepdim=True)).relu()).sigmoid()
-        by_frame = mask[:, :, None].expand(-1, -1, _SEGMENT_FRAMES, -1).flatten(1, 2)
-        return self.linear_local(hidden) * by_frame[:, :frames]
+    def forward(self, hidden: Tensor, mask: Tensor | None = None) -> Tensor:
+        # The gate is the same throughout a segment, so it is computed once for each.
+        context = _segment_means(hidden, mask) + masked_mean(hidden, mask, 1, keepdim=True)
+        gate = self.linear2(self.linear1(context).relu()).sigmoid()
+        by_frame = gate[:, :, None].expand(-1, -1, _SEGMENT_FRAMES, -1).flatten(1, 2)
+        return self.linear_local(clear_padding(hidden, mask, 1)) * by_frame[:, : hidden.shape[1]]
 
 
-class _Statistics(nn.Module):
+def _segment_means(hidden: Tensor, mask: Tensor | None) -> Tensor:
+    if mask is None:
+        return torch.stack([each.mean(1) for each in hidden.split(_SEGMENT_FRAMES, 1)], 1)
+    # Each segment becomes a row, so that one mean does for all.
+    missing = -hidden.shape[1] % _SEGMENT_FRAMES
+    rows = F.pad(hidden, (0, 0, 0, missing)).reshape(-1, _SEGMENT_FRAMES, hidden.shape[2])
+    own = F.pad(mask, (0, missing)).reshape(-1, _SEGMENT_FRAMES)
+    return masked_mean(rows, own, 1).unflatten(0, (len(hidden), -1))
+
+
+class _Statistics(MaskedBlock):
     def __init__(self, offset: float) -> None:
         super().__init__()
         self.offset = offset
 
-    def forward(self, hidden: Tensor) -> Tensor:
-        # Unlike the root of ``var``, ``std`` has a finite gradient for a constant channel.
-        deviation = (hidden.var(1) + self.offset).sqrt() if self.offset else hidden.std(1)
-        return torch.cat([hidden.mean(1), deviation], 1)
+    def forward(self, hidden: Tensor, mask: Tensor | None = None) -> Tensor:
+        deviation = masked_deviation(hidden, mask, 1, self.offset)
+        return torch.cat([masked_mean(hidden, mask, 1), deviation], 1)

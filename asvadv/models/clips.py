@@ -14,6 +14,7 @@ from torch import Tensor
 from asvadv.data.faces import REGIONS
 from asvadv.data.video import frame_numbers
 from asvadv.errors import AsvadvError
+from asvadv.padding import counts_if_padded
 
 Clip = Mapping[str, Tensor]
 BOUNDS = {"audio": (-1.0, 1.0), "video": (0.0, 1.0)}
@@ -53,8 +54,12 @@ def with_mouths(clip: Clip) -> Clip:
     return {**clip, "video": faces[..., top : top + side, left : left + side]}
 
 
-def trim_or_tile(values: Tensor, steps: int) -> Tensor:
-    """The first so many steps of axis 1; a shorter input is repeated."""
+def trim_or_tile(values: Tensor, steps: int, lengths: Tensor | None = None) -> Tensor:
+    """The first so many steps of axis 1; a shorter input is repeated, without its padding."""
+    if (counts := counts_if_padded(lengths, values)) is not None:
+        index = torch.arange(steps, device=values.device) % counts.clamp_min(1)[:, None]
+        index = index.view(*index.shape, *[1] * (values.ndim - 2))
+        return values.gather(1, index.expand(-1, -1, *values.shape[2:]))
     if values.shape[1] >= steps:
         return values[:, :steps]
     return values[:, torch.arange(steps, device=values.device) % values.shape[1]]

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from asvadv.features.kaldi_fbank import KaldiFbank
-from asvadv.padding import each_alone
+from asvadv.padding import each_alone, frame_mask
 
 
 class FbankEncoder(nn.Module):
@@ -14,11 +14,15 @@ class FbankEncoder(nn.Module):
         super().__init__()
         self.front_end, self.bands = front_end, front_end.filters.shape[1]
 
-    def embed(self, features: Tensor) -> Tensor:
-        """``(batch, bands, frames)``, with no padding, to ``(batch, dims)``."""
+    def embed(self, features: Tensor, mask: Tensor | None = None) -> Tensor:
+        """``(batch, bands, frames)``, and a mask if they are padded, to ``(batch, dims)``."""
         raise NotImplementedError
 
     def forward(self, wavs: Tensor, lengths: Tensor | None = None) -> Tensor:
-        return torch.cat(
-            each_alone(lambda part: self.embed(self.front_end(part).mT), wavs, lengths)
-        )
+        if self.training:  # BatchNorm would count the padding
+            return torch.cat(each_alone(self._whole, wavs, lengths))
+        return self._whole(wavs, lengths)
+
+    def _whole(self, wavs: Tensor, lengths: Tensor | None = None) -> Tensor:
+        features = self.front_end(wavs, lengths).mT
+        return self.embed(features, frame_mask(self.front_end.count_frames, lengths, wavs))

@@ -35,6 +35,8 @@ class _MaxFeatureMap(nn.Module):
 class LCNN(nn.Module):
     """``(batch, samples)`` at 16 kHz to ``(batch, 2)`` logits, bona fide second, through LFCCs.
 
+    A padded batch needs its relative lengths as well.
+
     Arguments
     ---------
     seconds : float
@@ -78,13 +80,13 @@ class LCNN(nn.Module):
         )
         self.classifier = nn.Linear(dims, 2)
 
-    def embed(self, wavs: Tensor) -> Tensor:
+    def embed(self, wavs: Tensor, lengths: Tensor | None = None) -> Tensor:
         """``(batch, dims)``."""
-        features = self.front_end(trim_or_tile(wavs, round(self.seconds * SAMPLE_RATE)))
+        features = self.front_end(trim_or_tile(wavs, round(self.seconds * SAMPLE_RATE), lengths))
         return self.projection(self.layers(features[:, None]))
 
-    def forward(self, wavs: Tensor) -> Tensor:
-        return self.classifier(self.embed(wavs))
+    def forward(self, wavs: Tensor, lengths: Tensor | None = None) -> Tensor:
+        return self.classifier(self.embed(wavs, lengths))
 
 
 class LCNNFusion(nn.Module):

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from asvadv.errors import AsvadvError
 from asvadv.features import LogMel
 from asvadv.models.encoder import Encoder
+from asvadv.models.masking import through
 from asvadv.models.pretrained import load_pretrained
 from asvadv.padding import each_alone
 
@@ -38,10 +39,10 @@ class CTCNetwork(Encoder):
         each = [row.T for part in each_alone(self._features, wavs, lengths) for row in part]
         return self.embed(nn.utils.rnn.pad_sequence(each, batch_first=True).mT)
 
-    def embed(self, features: Tensor) -> Tensor:
-        hidden = self.stem(features)
+    def embed(self, features: Tensor, mask: Tensor | None = None) -> Tensor:
+        hidden, mask = through(self.stem, features, mask)
         for block in self.blocks:
-            hidden = hidden + block(hidden)
+            hidden = hidden + through(block, hidden, mask)[0]
         return self.output(hidden.mT).float().log_softmax(2)
 
 

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from asvadv.models.first_conv import same_conv
 from asvadv.models.folding import fold
+from asvadv.models.masking import MaskedBlock, along_time, cleared_for, mask_after
 
 Stride = int | tuple[int, int]
 
@@ -24,7 +25,7 @@ def normalized(conv: nn.Conv2d, norm: nn.BatchNorm2d, hidden: Tensor) -> Tensor:
     return hidden.contiguous(memory_format=torch.channels_last)
 
 
-class ResidualBlock(nn.Module):
+class ResidualBlock(MaskedBlock):
     """Two 3 x 3 convolutions; or a bottleneck, whose output is four times its ``width``."""
 
     def __init__(self, inputs: int, width: int, stride: Stride, bottleneck: bool = False) -> None:
@@ -36,7 +37,7 @@ class ResidualBlock(nn.Module):
         ]
         if bottleneck:
             sizes = [(inputs, width, 1, 1), (width, width, 3, stride), (width, self.outputs, 1, 1)]
-        self.depth = len(sizes)
+        self.depth, self.time_stride = len(sizes), along_time(stride)
         for number, each in enumerate(sizes, 1):
             self.add_module(f"conv{number}", square_conv(*each))
             self.add_module(f"bn{number}", nn.BatchNorm2d(each[1]))
@@ -45,11 +46,12 @@ class ResidualBlock(nn.Module):
             self.shortcut.append(square_conv(inputs, self.outputs, 1, stride))
             self.shortcut.append(nn.BatchNorm2d(self.outputs))
 
-    def forward(self, picture: Tensor) -> Tensor:
+    def forward(self, picture: Tensor, mask: Tensor | None = None) -> Tensor:
         hidden = picture
         for number in range(1, self.depth + 1):
             conv, norm = getattr(self, f"conv{number}"), getattr(self, f"bn{number}")
-            hidden = normalized(conv, norm, hidden.relu() if number > 1 else hidden)
+            hidden = cleared_for(conv, hidden.relu() if number > 1 else hidden, mask)
+            hidden, mask = normalized(conv, norm, hidden), mask_after(conv, mask)
         if self.shortcut:
             conv, norm = self.shortcut
             picture = normalized(conv, norm, picture)

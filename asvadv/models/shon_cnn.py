@@ -4,6 +4,8 @@ from torch import Tensor, nn
 
 from asvadv.features import LogMel
 from asvadv.models.encoder import Encoder
+from asvadv.models.masking import through
+from asvadv.padding import masked_mean
 
 _KERNELS_AND_STRIDES = ((5, 1), (7, 2), (1, 1), (1, 1))
 
@@ -49,5 +51,6 @@ class ShonCNN(Encoder):
             nn.Linear(pooled_channels, dims),
         )
 
-    def embed(self, features: Tensor) -> Tensor:
-        return self.projection(self.layers(features).mean(2))
+    def embed(self, features: Tensor, mask: Tensor | None = None) -> Tensor:
+        hidden, mask = through(self.layers, features, mask)
+        return self.projection(masked_mean(hidden, mask, 2))

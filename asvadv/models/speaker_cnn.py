@@ -7,7 +7,8 @@ from torch import Tensor, nn
 from asvadv.errors import AsvadvError
 from asvadv.features import LogMel
 from asvadv.models.folding import fold
-from asvadv.padding import absolute_lengths, length_mask
+from asvadv.models.masking import mask_after
+from asvadv.padding import clear_padding, frame_mask, shortest_known
 
 # (channels, padding, max-pool after) of layers 2 to 8.
 _LAYERS = (
@@ -55,30 +56,25 @@ class SpeakerCNN(nn.Module):
         self.classifier = nn.Linear(channels, n_classes)
 
     def forward(self, wavs: Tensor, lengths: Tensor | None = None) -> Tensor:
-        samples = None if lengths is None else absolute_lengths(lengths, wavs)
-        shortest = wavs.shape[-1] if samples is None else int(samples.min())
-        if self.front_end.count_frames(torch.tensor(shortest)) < _LEAST_FRAMES:
+        if wavs.ndim != 2:
+            raise AsvadvError(f"expected (batch, samples), got shape {tuple(wavs.shape)}")
+        if self.training and lengths is not None:  # a corpus's short utterances are worth a wait
+            lengths = torch.as_tensor(lengths).cpu()
+        shortest = shortest_known(lengths, wavs)
+        if self.front_end.count_frames(shortest) < _LEAST_FRAMES:
             raise AsvadvError(
                 f"an utterance of {shortest} samples is too short: "
                 f"SpeakerCNN needs {_LEAST_FRAMES} frames"
             )
-        frames = None
-        if samples is not None and shortest < wavs.shape[1]:
-            frames = self.front_end.count_frames(samples)
-        features = self.front_end(wavs, None if frames is None else lengths)
+        mask = frame_mask(self.front_end.count_frames, lengths, wavs)
+        features = self.front_end(wavs, lengths)
         # (batch, channels, 1, time), channels last: faster than Conv1d's layout.
         hidden = features.unsqueeze(1).permute(0, 3, 1, 2)
-        hidden = self.smoother(_clear_padding(hidden, frames))
+        hidden = self.smoother(clear_padding(hidden, mask))
         for block in self.blocks:
-            hidden, frames = block(_clear_padding(hidden, frames), frames)
+            hidden, mask = block(clear_padding(hidden, mask), mask)
         # After a ReLU nothing is below zero, so cleared padding cannot win the maximum.
-        return self.classifier(_clear_padding(hidden, frames).amax(dim=(2, 3)))
-
-
-def _clear_padding(hidden: Tensor, frames: Tensor | None) -> Tensor:
-    if frames is None:
-        return hidden
-    return hidden * length_mask(frames, hidden.shape[-1])[:, None, None].to(hidden.dtype)
+        return self.classifier(clear_padding(hidden, mask).amax(dim=(2, 3)))
 
 
 class _Smoother(nn.Module):
@@ -117,16 +113,15 @@ class _Block(nn.Module):
         super().__init__()
         self.conv = nn.Conv2d(in_channels, channels, (1, 3), padding=(0, padding))
         self.norm = nn.BatchNorm2d(channels)
-        self.frames_lost = 2 - 2 * padding
         self.pool = pool
 
-    def forward(self, hidden: Tensor, frames: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    def forward(self, hidden: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
         if self.norm.training:
             hidden = self.norm(self.conv(hidden))
         else:
             hidden = F.conv2d(hidden, *fold(self.conv, self.norm), padding=self.conv.padding)
+        mask = mask_after(self.conv, mask)
         if self.pool:
             hidden = F.max_pool2d(hidden, (1, 2))
-        if frames is not None:
-            frames = (frames - self.frames_lost) // (2 if self.pool else 1)
-        return F.relu(hidden, inplace=True), frames
+            mask = None if mask is None else mask[:, 1::2]
+        return F.relu(hidden, inplace=True), mask

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor, nn
 
 from asvadv.features import LogMel
 from asvadv.models.encoder import Encoder, pooled_statistics
 from asvadv.models.folding import NormalizedConv2d
+from asvadv.models.masking import through
 from asvadv.models.spectrogram import as_picture, initialize
 from asvadv.models.squeeze_excitation import GatedBlock
 
@@ -57,9 +59,14 @@ class SpeakerResNet(Encoder):
         self.projection = nn.Linear(2 * width, dims)
         initialize(self)
 
-    def embed(self, features: Tensor) -> Tensor:
-        hidden = self.blocks(self.stem(as_picture(features))).mean(2)
-        return self.projection(pooled_statistics(hidden, self.attention(hidden).softmax(2)))
+    def embed(self, features: Tensor, mask: Tensor | None = None) -> Tensor:
+        hidden, mask = through(self.stem, as_picture(features), mask)
+        hidden, mask = through(self.blocks, hidden, mask)
+        hidden = hidden.mean(2)
+        scores = self.attention(hidden)
+        if mask is not None:
+            scores = scores.masked_fill(~mask[:, None], -torch.inf)
+        return self.projection(pooled_statistics(hidden, scores.softmax(2)))
 
 
 def _block(inputs: int, outputs: int, stride: int) -> GatedBlock:

@@ -3,9 +3,11 @@
 from torch import Tensor, nn
 
 from asvadv.models.folding import NormalizedConv2d
+from asvadv.models.masking import MaskedBlock, through
+from asvadv.padding import masked_mean
 
 
-class GatedBlock(nn.Module):
+class GatedBlock(MaskedBlock):
     """``residual``'s channels, each scaled by a gate on their means, plus a shortcut."""
 
     def __init__(
@@ -19,7 +21,7 @@ class GatedBlock(nn.Module):
         bias: bool,
     ) -> None:
         super().__init__()
-        self.residual = residual
+        self.residual, self.time_stride = residual, stride
         squeezed = max(1, outputs // reduction)
         self.gate = nn.Sequential(
             nn.Linear(outputs, squeezed, bias=bias),
@@ -32,12 +34,15 @@ class GatedBlock(nn.Module):
             nn.Identity() if same_shape else NormalizedConv2d(inputs, outputs, 1, stride)
         )
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        residual = self.residual(inputs)
-        if residual.element_size() == 2:
-            return self._gated_by_rows(residual, self.shortcut(inputs))
+    def forward(self, inputs: Tensor, mask: Tensor | None = None) -> Tensor:
+        residual, mask = through(self.residual, inputs, mask)
         # The backward pass of mean() would fill a whole tensor, in the slower layout.
-        means = residual.sum((2, 3)) / (residual.shape[2] * residual.shape[3])
+        if mask is not None:
+            means = masked_mean(residual.sum(2) / residual.shape[2], mask, 2)
+        elif residual.element_size() == 2:
+            return self._gated_by_rows(residual, self.shortcut(inputs))
+        else:
+            means = residual.sum((2, 3)) / (residual.shape[2] * residual.shape[3])
         gate = self.gate(means)[:, :, None, None]
         return self.shortcut(inputs).addcmul(residual, gate).relu_()
 

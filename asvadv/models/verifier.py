@@ -8,6 +8,8 @@ from torch import Tensor, nn
 
 from asvadv.errors import AsvadvError
 from asvadv.models.clips import frame_rate_of
+from asvadv.models.encoder import Encoder
+from asvadv.models.fbank_encoder import FbankEncoder
 from asvadv.padding import each_alone
 
 
@@ -31,7 +33,9 @@ class Verifier(nn.Module):
         self.frame_rate = frame_rate_of(encoder)
 
     def embed(self, wavs: Any, lengths: Tensor | None = None) -> Tensor:
-        """``(batch, dims)`` of norm 1. Padding never reaches the encoder."""
+        """``(batch, dims)`` of norm 1. Padding reaches only the encoders that mask it exactly."""
+        if isinstance(self.encoder, Encoder | FbankEncoder):
+            return F.normalize(self.encoder(wavs, lengths).flatten(1), dim=1)
         parts = each_alone(lambda part: self.encoder(part).flatten(1), wavs, lengths)
         return F.normalize(torch.cat(parts), dim=1)
 

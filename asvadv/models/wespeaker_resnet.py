@@ -7,7 +7,9 @@ from torch import Tensor, nn
 
 from asvadv.features.kaldi_fbank import KaldiFbank
 from asvadv.models.fbank_encoder import FbankEncoder
+from asvadv.models.masking import through
 from asvadv.models.residual import ResidualBlock, normalized, square_conv
+from asvadv.padding import clear_padding, masked_deviation, masked_mean
 
 VARIANCE_OFFSET = 1e-7
 
@@ -58,10 +60,11 @@ class WeSpeakerResNet(FbankEncoder):
         if two_layers:
             self.seg_bn_1, self.seg_2 = nn.BatchNorm1d(dims, affine=False), nn.Linear(dims, dims)
 
-    def embed(self, features: Tensor) -> Tensor:
-        hidden = normalized(self.conv1, self.bn1, features[:, None]).relu()
+    def embed(self, features: Tensor, mask: Tensor | None = None) -> Tensor:
+        hidden = normalized(self.conv1, self.bn1, clear_padding(features, mask)[:, None]).relu()
         for stage in range(self.stages):
-            hidden = getattr(self, f"layer{stage + 1}")(hidden)
+            hidden, mask = through(getattr(self, f"layer{stage + 1}"), hidden, mask)
         hidden = hidden.flatten(1, 2)
-        first = self.seg_1(torch.cat([hidden.mean(2), (hidden.var(2) + VARIANCE_OFFSET).sqrt()], 1))
+        pooled = masked_mean(hidden, mask, 2), masked_deviation(hidden, mask, 2, VARIANCE_OFFSET)
+        first = self.seg_1(torch.cat(pooled, 1))
         return self.seg_2(self.seg_bn_1(first.relu())) if self.two_layers else first

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from asvadv.errors import AsvadvError
 from asvadv.features import LogMel
 from asvadv.models.encoder import Encoder, pooled_statistics
+from asvadv.models.masking import through
 
 _KERNELS_AND_DILATIONS = ((5, 1), (3, 2), (3, 3), (1, 1), (1, 1))
 _FRAMES_LOST = 14
@@ -49,10 +50,14 @@ class XVector(Encoder):
             self.layers.extend([conv, nn.ReLU(inplace=True), nn.BatchNorm1d(outputs)])
         self.projection = nn.Linear(2 * pooled_channels, dims)
 
-    def embed(self, features: Tensor) -> Tensor:
-        if features.shape[2] <= _FRAMES_LOST:
+    def embed(self, features: Tensor, mask: Tensor | None = None) -> Tensor:
+        self._check_frames(features.shape[2])
+        hidden, mask = through(self.layers, features, mask)
+        return self.projection(pooled_statistics(hidden, mask=mask))
+
+    def _check_frames(self, frames: int) -> None:
+        if frames <= _FRAMES_LOST:
             raise AsvadvError(
-                f"an utterance of {features.shape[2]} frames is too short: "
+                f"an utterance of {frames} frames is too short: "
                 f"the x-vector needs {_FRAMES_LOST + 1}"
             )
-        return self.projection(pooled_statistics(self.layers(features)))

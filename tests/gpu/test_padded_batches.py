@@ -1,11 +1,15 @@
 """Padded batches go through the models whole, and the host never waits for the device."""
 
+import runpy
+from pathlib import Path
+
 import pytest
 import torch
 
 from asvadv.errors import AsvadvError
 from asvadv.padding import absolute_lengths, checked_lengths
 
+CASES = runpy.run_path(str(Path(__file__).parents[1] / "models" / "test_padding.py"))
 WAITING = {
     "item": lambda x: x[0].item(),
     "bool": lambda x: bool(x.any()),
@@ -67,3 +71,19 @@ def test_lengths_on_the_device_are_checked_only_on_request(gpu):
             check(given, wavs)
     counts = checked_lengths(lengths / 10, wavs)
     assert counts.device == gpu.device and counts.tolist() == [5, 5]
+
+
+@pytest.mark.parametrize("is_padded", [False, True])
+@pytest.mark.parametrize("name", CASES["MODELS"])
+def test_a_batch_stays_whole_and_the_host_never_waits(gpu, name, is_padded):
+    model, answer = CASES["frozen"](name), CASES["outputs_and_gradient"]
+    wavs, lengths = CASES["padded_batch"]([6000, 4321])
+    inputs = [wavs, lengths] if is_padded else [wavs]
+    expected = answer(model, *inputs)
+    model, inputs = model.to(gpu.device), [each.to(gpu.device) for each in inputs]
+    gpu.waits.clear()
+    found = answer(model, *inputs)
+    assert not gpu.waits
+    assert set(gpu.batches) == (set() if name in CASES["FRONT_ENDS"] else {2})
+    for ours, theirs in zip(found, expected, strict=True):
+        assert (ours.cpu() - theirs).norm() <= 1e-2 * theirs.norm()
