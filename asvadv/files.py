@@ -180,21 +180,28 @@ def file_name(name: str) -> str:
     return f"{quoted[:_MOST_NAME_BYTES]}+{hashlib.sha256(quoted.encode()).hexdigest()[:16]}"
 
 
-def locked(descriptor: int) -> bool:
-    """Lock an open file, unless another process holds it. One that was just killed gets 2 s."""
+def lock(descriptor: int, shared: bool = False, waiting: bool = False) -> bool:
+    """Lock an open file, unless another process holds it."""
     if sys.platform == "win32":
         return True
     import fcntl
 
+    kind = fcntl.LOCK_SH if shared else fcntl.LOCK_EX
+    try:
+        fcntl.flock(descriptor, kind if waiting else kind | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    except OSError:
+        pass  # a file system without locks
+    return True
+
+
+def locked(descriptor: int) -> bool:
+    """As ``lock``, but a process that was just killed gets 2 s to let go."""
     for _ in range(_LOCK_TRIES):
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            time.sleep(0.1)
-            continue
-        except OSError:
-            pass  # a file system without locks
-        return True
+        if lock(descriptor):
+            return True
+        time.sleep(0.1)
     return False
 
 

@@ -28,7 +28,3 @@ export ASVADV_PYTHON PYTHONUNBUFFERED=1 PYTHONUTF8=1
 
 # SpeechBrain turns on TF32, whose rounding would reach the front end's matrix products on a GPU.
 export SB_DISABLE_QUIRKS=${SB_DISABLE_QUIRKS:-allow_tf32}
-
-# glibc would hand large tensors back to the kernel after every attack step, and fault them in again.
-export MALLOC_MMAP_THRESHOLD_=${MALLOC_MMAP_THRESHOLD_:-268435456}
-export MALLOC_TRIM_THRESHOLD_=${MALLOC_TRIM_THRESHOLD_:-1073741824}

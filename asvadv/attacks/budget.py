@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from asvadv.devices import sent_to
 from asvadv.errors import AsvadvError
-from asvadv.padding import absolute_lengths, length_mask
+from asvadv.padding import checked_lengths, length_mask
 
 NORMS = ("linf", "l2")
 Amount = float | Sequence[float] | Tensor
@@ -21,7 +22,7 @@ def per_example(amount: Amount, like: Tensor, name: str) -> Tensor:
     rounded = exact.to(like.dtype)
     # Round down, or float32 would make 0.002 slightly more than 0.002.
     rounded = torch.where(rounded > exact, rounded.nextafter(torch.zeros_like(rounded)), rounded)
-    return along_batch(rounded.to(like.device).expand(len(like)), like)
+    return along_batch(sent_to(rounded, like.device).expand(len(like)), like)
 
 
 def along_batch(values: Tensor, like: Tensor) -> Tensor:
@@ -55,7 +56,7 @@ class Budget:
         self.clean = clean
         self.norm = norm
         self.eps = per_example(eps, clean, "eps")
-        self.counts = None if lengths is None else absolute_lengths(lengths, clean)
+        self.counts = None if lengths is None else checked_lengths(lengths, clean)
         self.lowest = self._edge(-1)
         self.highest = self._edge(1)
         if bounds is not None:
@@ -106,10 +107,11 @@ class Budget:
         if generators is None:
             noise = self._unit_noise(self.clean.shape, None, self.counts)
         else:
-            noise = torch.zeros_like(self.clean)
+            noise = torch.zeros(self.clean.shape, dtype=self.clean.dtype)
             widths = [noise.shape[1]] * len(noise) if self.counts is None else self.counts.tolist()
             for row, width, generator in zip(noise, widths, generators, strict=True):
                 row[:width] = self._unit_noise((1, width, *row.shape[1:]), generator, None)[0]
+            noise = sent_to(noise, self.clean.device)
         return self.project(self.clean + self.eps * noise)
 
     def _unit_noise(

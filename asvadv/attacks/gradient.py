@@ -9,14 +9,16 @@ import torch
 from torch import Tensor
 
 from asvadv.attacks.budget import NORMS, Amount, Budget, per_example
+from asvadv.attacks.candidates import Candidates
 from asvadv.attacks.freeze import frozen
-from asvadv.attacks.loop import Ascent, Candidates
+from asvadv.attacks.loop import Ascent
 from asvadv.attacks.objectives import CrossEntropy, Objective
+from asvadv.attacks.passes import HALF_PRECISIONS, Passes
 from asvadv.attacks.problem import Problem
 from asvadv.attacks.result import AttackResult, measure
 from asvadv.attacks.soft_log import SoftLog
 from asvadv.attacks.step_rules import StepRule
-from asvadv.attacks.victim import check_labels
+from asvadv.devices import keep_freed_memory
 from asvadv.errors import AsvadvError, suggest
 
 Model = Callable[..., Any]
@@ -75,9 +77,14 @@ class GradientAttack:
     draws : int
         For a random model: passes whose gradients are summed in each step (EOT). An example
         counts as fooled if it is so in all of them.
-    precision : "fp32" or "bf16"
-        With "bf16" the steps go through the model under autocast. The inputs keep their
+    precision : "fp32", "bf16" or "fp16"
+        In half precision the steps go through the model under autocast. The inputs keep their
         precision, and ``fooled`` is judged without autocast.
+    quick_kernels : bool
+        Whether large convolutions may take a quicker layout, which changes their rounding.
+    give_up : bool
+        End the run for an example whose margin grows too slowly to reach a wrong answer in the
+        steps that are left. It needs ``stop_when_fooled``.
     soft_log : float
         For a model that takes the logarithm of a spectrum: the backward pass sees it through a
         floor of this share of what noise of the budget's size puts into each band. The share
@@ -98,7 +105,8 @@ class GradientAttack:
     (tensor([True]), tensor([0.0500]))
     """
 
-    soft_log = shrink = 0.0  # for an attack that was pickled without them
+    # For an attack that was pickled without them.
+    soft_log, shrink, quick_kernels, give_up = 0.0, 0.0, True, False
     _keeps_best = _finds_smallest = False
     _uses_gradient = True
 
@@ -122,6 +130,8 @@ class GradientAttack:
         precision: str = "fp32",
         soft_log: float = 0.0,
         shrink: float = 0.0,
+        quick_kernels: bool = True,
+        give_up: bool = False,
     ) -> None:
         self.eps = eps
         self.steps = steps
@@ -140,6 +150,8 @@ class GradientAttack:
         self.precision = precision
         self.soft_log = soft_log
         self.shrink = shrink
+        self.quick_kernels = quick_kernels
+        self.give_up = give_up
         self._check_settings()
 
     @property
@@ -171,10 +183,13 @@ class GradientAttack:
         with an argument named ``lengths``, ``wav_lens``, ``wav_len`` or ``lens`` gets them.
         """
         judges = self.stop_when_fooled or self.only_improving or self._keeps_best or self.shrink
-        if self.restarts > 1 or judges:
+        if self.restarts > 1 or (self.stop_when_fooled and self.random_start):
             return self.run(model, inputs, labels, lengths).adversarial
         with self._set_up(model, inputs, labels, lengths) as (problem, budgets):
-            points = self._ascent(budgets).last_point(problem, self._start(problem, budgets, None))
+            ascent, step_rules = self._ascent(budgets), self._start(problem, budgets, None)
+            if judges:
+                [(_, found)] = ascent.milestones(problem, step_rules, {self.steps}, None)
+            points = found.points if judges else ascent.last_point(problem, step_rules)
             return problem.as_given({**problem.clean, **points})
 
     def run(
@@ -214,11 +229,9 @@ class GradientAttack:
             clean = self._clean_candidates(problem, budgets)
             best: dict[int, Candidates] = {}
             for _ in range(self.restarts):
-                settled = best.get(min(at), clean) if self.stop_when_fooled else clean
-                step_rules = self._start(problem, budgets, generators)
-                for step, found in self._ascent(budgets).milestones(
-                    problem, step_rules, set(at), settled, self.stop_when_fooled
-                ):
+                settled = best.get(min(at), clean) if self.stop_when_fooled else None
+                ascent, rules = self._ascent(budgets), self._start(problem, budgets, generators)
+                for step, found in ascent.milestones(problem, rules, set(at), settled):
                     best[step] = best[step].best_of(found) if step in best else found
             return {step: _result(problem, budgets, best[step], clean) for step in sorted(best)}
 
@@ -228,6 +241,7 @@ class GradientAttack:
     ) -> Iterator[tuple[Problem, dict[str, Budget]]]:
         if torch.is_inference_mode_enabled():
             raise AsvadvError("an attack needs gradients: use torch.no_grad, not inference_mode")
+        keep_freed_memory()
         problem = Problem(model, inputs, labels, lengths, self.targeted)
         norms = problem.by_modality(self.norm, "norm")
         bounds = problem.by_modality(self.bounds, "bounds")
@@ -253,12 +267,20 @@ class GradientAttack:
         return min(1.0, 2.5 / self.steps)
 
     def _ascent(self, budgets: dict[str, Budget]) -> Ascent:
-        rules = self.only_improving, self.draws, self._keeps_best, self._uses_gradient
         soft_log = SoftLog(self.soft_log, self.steps, budgets) if self.soft_log else None
         if (smallest := self._finds_smallest or self.shrink > 0) and len(budgets) > 1:
             raise AsvadvError("the smallest change is found in one modality: give eps for it alone")
-        more = self.precision == "bf16", soft_log, smallest, self.shrink
-        return Ascent(self.objective, self.steps, *rules, *more)
+        return Ascent(
+            Passes(self.objective, self.draws, self.precision, self.quick_kernels, soft_log),
+            self.steps,
+            uses_gradient=self._uses_gradient,
+            only_improving=self.only_improving,
+            keeps_best=self._keeps_best,
+            keeps_smallest=smallest,
+            shrink=self.shrink,
+            stops=self.stop_when_fooled,
+            gives_up=self.give_up,
+        )
 
     def _step_rule(
         self,
@@ -272,7 +294,6 @@ class GradientAttack:
     def _clean_candidates(self, problem: Problem, budgets: dict[str, Budget]) -> Candidates:
         logits = problem.goal.clean_logits
         logits = problem.logits({}) if logits is None else logits
-        check_labels(problem.goal.labels, logits.shape[1])
         points = {name: budget.clean for name, budget in budgets.items()}
         fooled = self.objective.fooled(logits, problem.goal)
         for _ in range(self.draws - 1):
@@ -315,8 +336,10 @@ class GradientAttack:
         for norm in _each(self.norm):
             if norm not in NORMS:
                 raise AsvadvError(f"norm must be 'linf' or 'l2', not {norm!r}")
-        if self.precision not in ("fp32", "bf16"):
-            raise AsvadvError(f"precision must be 'fp32' or 'bf16', not {self.precision!r}")
+        if self.precision not in ("fp32", *HALF_PRECISIONS):
+            raise AsvadvError(f"precision must be fp32, bf16 or fp16, not {self.precision!r}")
+        if self.give_up and not self.stop_when_fooled:
+            raise AsvadvError("give_up needs stop_when_fooled")
         for pair in _each(self.bounds):
             if pair is not None and not (
                 isinstance(pair, Sequence) and len(pair) == 2 and pair[0] < pair[1]

@@ -58,6 +58,10 @@ class Objective:
         """``(batch,)`` booleans: where the attacker has what it wants."""
         return (logits.argmax(1) == goal.labels) == goal.targeted
 
+    def shortfall(self, logits: Tensor, goal: Goal) -> Tensor:
+        """``(batch,)``: how far the logits still are from that. ``give_up`` goes by it."""
+        return -SignedMargin()(logits, goal)
+
 
 def _own_and_others(logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
     index = labels[:, None]

@@ -25,7 +25,7 @@ class Problem:
         lengths: Tensor | Mapping[str, Tensor] | None,
         targeted: bool,
     ) -> None:
-        self._model = model
+        self.model = model
         self._length_argument = length_argument(model)
         self._is_mapping = isinstance(inputs, Mapping)
         named = inputs if isinstance(inputs, Mapping) else {_ONLY: inputs}
@@ -49,6 +49,7 @@ class Problem:
             self.lengths = torch.as_tensor(lengths)
         device = next(iter(self.clean.values())).device
         self.goal = Goal(labels.to(device, torch.long), targeted)
+        self._label_range = torch.stack(labels.long().aminmax()).tolist()
         # For an objective that compares the batch: its goal and latest logits, and our rows in it.
         self._whole: tuple[Goal, Tensor] | None = None
         self.rows = torch.arange(len(labels), device=device)
@@ -91,8 +92,14 @@ class Problem:
         options = {}
         if self.lengths is not None and self._length_argument:
             options[self._length_argument] = self.lengths
-        outputs = self._model(self.as_given({**self.clean, **changed}), **options)
-        return as_logits(outputs, len(self.goal.labels))
+        outputs = self.model(self.as_given({**self.clean, **changed}), **options)
+        logits, (lowest, highest) = as_logits(outputs, len(self.goal.labels)), self._label_range
+        if lowest < 0 or highest >= logits.shape[1]:
+            raise AsvadvError(
+                f"labels run from {lowest} to {highest}, "
+                f"but the model has {logits.shape[1]} classes"
+            )
+        return logits
 
     def select(self, rows: Tensor) -> "Problem":
         """The problem for some of the examples."""

@@ -9,14 +9,16 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from asvadv.attacks.budget import Budget
+from asvadv.attacks.budget import Budget, along_batch
 from asvadv.attacks.gradient import Amounts, GradientAttack
 from asvadv.attacks.step_rules import StepRule
+from asvadv.devices import sent_to
 
 # In cycles a sample: 60 Hz to 8 kHz at 16 kHz.
 _LOWEST_FREQUENCY, _HIGHEST_FREQUENCY = 60 / 16000, 0.5
 _MIN_SHARE = 0.005
 _WHOLE_QUERIES_SHARE = 0.05
+_NEGATIVE, _CONSTANT, _SPEECH, _TONE = range(4)  # two more kinds are bands of noise
 
 
 class BurstSearch(GradientAttack):
@@ -64,22 +66,32 @@ class _BurstRule(StepRule):
     ) -> None:
         super().__init__(budget, step_size, point)
         self._queries, self._asked, self._randoms = queries, 0, randoms
-        self._numbers = torch.arange(len(point), device=point.device)
+        self._rows = torch.arange(len(point), device=point.device)
+        self._listed: tuple[Tensor | None, list[int]] = self._rows, list(range(len(point)))
+        # The bursts are made on the host, which then never has to ask the device for anything.
+        self._clean, self._sizes = budget.clean.cpu().numpy(), budget.eps.flatten().tolist()
+        self._counts = [None] * len(point) if budget.counts is None else budget.counts.tolist()
 
     def advance(self, gradient: Tensor, value: Tensor) -> None:
         budget, progress = self.budget, self._asked / self._queries
-        change = (self.point - budget.clean).cpu().numpy()
-        clean, sizes = budget.clean.cpu().numpy(), budget.eps.flatten().tolist()
-        counts = [None] * len(change) if budget.counts is None else budget.counts.tolist()
-        for row, (number, count) in enumerate(zip(self._numbers.tolist(), counts, strict=True)):
-            own, random = change[row, :count], self._randoms[number]
-            level = sizes[row] / (math.sqrt(own.size) if budget.norm == "l2" else 1)
-            box = _box(own.shape, progress, random)
-            if own.ndim == 1:
-                own[box] = level * _burst(clean[row][box], own[box], random)
-            else:
-                own[box] = level if random.random() < 0.5 else -level
-        self.point = budget.project(budget.clean + torch.from_numpy(change).to(self.point.device))
+        if self._listed[0] is not self._rows:
+            self._listed = self._rows, self._rows.tolist()
+        bursts = np.zeros(self.point.shape, self._clean.dtype)
+        inside, negates = np.zeros(bursts.shape, bool), np.zeros(len(bursts), bool)
+        for row, number in enumerate(self._listed[1]):
+            clean, random = self._clean[number, : self._counts[number]], self._randoms[number]
+            level = self._sizes[number] / (math.sqrt(clean.size) if budget.norm == "l2" else 1)
+            box = _box(clean.shape, progress, random)
+            kind = int(random.integers(6)) if clean.ndim == 1 else _CONSTANT
+            bursts[row][box] = level * _burst(kind, clean[box], random)
+            inside[row][box], negates[row] = True, kind == _NEGATIVE
+        burst, box_mask, negated = (
+            sent_to(torch.from_numpy(each), self.point.device) for each in (bursts, inside, negates)
+        )
+        change = self.point - budget.clean
+        negative = -change.sign() * burst.abs()
+        burst = torch.where(along_batch(negated, burst) & (change != 0), negative, burst)
+        self.point = budget.project(budget.clean + torch.where(box_mask, burst, change))
         self._asked += 1
 
 
@@ -95,18 +107,18 @@ def _box(shape: Sequence[int], progress: float, random: np.random.Generator) -> 
     return tuple(box)
 
 
-def _burst(clean: NDArray[Any], change: NDArray[Any], random: np.random.Generator) -> NDArray[Any]:
+def _burst(kind: int, clean: NDArray[Any], random: np.random.Generator) -> NDArray[Any] | int:
     """The signs that take the place of a stretch of the change."""
-    kind, sign = random.integers(6), 1 if random.random() < 0.5 else -1
+    sign = 1 if random.random() < 0.5 else -1
+    if clean.ndim > 1:
+        return sign
     frequency = _LOWEST_FREQUENCY * (_HIGHEST_FREQUENCY / _LOWEST_FREQUENCY) ** random.random()
-    if kind == 0 and change.any():
-        return -np.sign(change)
-    if kind == 1:
-        return np.full(len(clean), sign)
-    if kind == 2:
+    if kind in (_NEGATIVE, _CONSTANT):  # the former is a constant where nothing is changed yet
+        return sign
+    if kind == _SPEECH:
         return sign * np.sign(clean)
     # A band of noise is a tone whose phase drifts.
-    drift = 0 if kind == 3 else random.standard_normal(len(clean), np.float32).cumsum()
+    drift = 0 if kind == _TONE else random.standard_normal(len(clean), np.float32).cumsum()
     cycles = frequency * np.arange(len(clean)) + random.random()
     cycles = cycles + drift * random.uniform(0.02, 0.2) * math.sqrt(frequency)
     return np.where(cycles - np.floor(cycles) < 0.5, 1, -1)

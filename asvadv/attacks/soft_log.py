@@ -15,6 +15,7 @@ from torch import Tensor
 
 from asvadv.attacks.budget import Budget, normalized
 from asvadv.attacks.problem import Problem
+from asvadv.devices import sent_to
 
 # Autograd's names, and what each adds to its input.
 _LOGARITHMS = {"LogBackward0": 0, "Log10Backward0": 0, "Log2Backward0": 0, "Log1pBackward0": 1}
@@ -82,7 +83,8 @@ def _noise(budget: Budget) -> Tensor:
     """The same signs for each example, so that nothing depends on the batch or on a seed."""
     generator = torch.Generator().manual_seed(0)
     signs = torch.rand(budget.clean.shape[1:], generator=generator).round() * 2 - 1
-    signs = budget.without_padding(signs.to(budget.clean).expand_as(budget.clean))
+    signs = sent_to(signs.to(budget.clean.dtype), budget.clean.device)
+    signs = budget.without_padding(signs.expand_as(budget.clean))
     return budget.eps * (normalized(signs, 2) if budget.norm == "l2" else signs)
 
 

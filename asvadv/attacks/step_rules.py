@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from asvadv.attacks.budget import Budget, along_batch, normalized
@@ -160,7 +161,18 @@ class WhitenedAdamRule(AdamRule):
         self._power = power if self._power is None else power.lerp(self._power, _WHITENING_DECAY)
         floor = _WHITENING_FLOOR * self._power.mean((1, 2), keepdim=True) + 1e-30
         cells = cells * (self._power + floor).sqrt().rsqrt()
-        return torch.istft(cells, size, window=window, length=given.shape[1]).to(gradient)
+        # By hand, since ``istft`` waits for the device in order to check its window.
+        frames = torch.fft.irfft(cells, size, dim=1) * window[:, None]
+        weights = _overlap_added(window.square()[None, :, None].expand(1, -1, frames.shape[2]))
+        kept = slice(size // 2, size // 2 + given.shape[1])
+        return (_overlap_added(frames)[:, kept] / weights[:, kept]).to(gradient)
+
+
+def _overlap_added(frames: Tensor) -> Tensor:
+    """``(batch, size, frames)``, a quarter of their size apart, to ``(batch, samples)``."""
+    quarters = frames.transpose(1, 2).chunk(4, dim=2)
+    shifted = [F.pad(quarter, (0, 0, n, 3 - n)) for n, quarter in enumerate(quarters)]
+    return torch.stack(shifted).sum(0).flatten(1)
 
 
 def falling(first: float, last: float, progress: float) -> float:

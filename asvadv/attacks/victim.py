@@ -44,12 +44,3 @@ def as_logits(outputs: object, batch_size: int) -> Tensor:
     if logits.shape[1] == 1:
         return torch.cat([torch.zeros_like(logits), logits], dim=1)
     return logits
-
-
-def check_labels(labels: Tensor, classes: int) -> None:
-    """Refuse labels that the model has no output for."""
-    lowest, highest = int(labels.min()), int(labels.max())
-    if lowest < 0 or highest >= classes:
-        raise AsvadvError(
-            f"labels run from {lowest} to {highest}, but the model has {classes} classes"
-        )

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from numbers import Real
 
 from asvadv.errors import AsvadvError
-from asvadv.evaluation.min_norm import LOWEST_SNR_DB, MIN_NORM
+from asvadv.evaluation.suite.min_norm import LOWEST_SNR_DB, MIN_NORM
 from asvadv.models.clips import BOUNDS
 from asvadv.report.tables import format_eps
 from asvadv.threats import ThreatModel

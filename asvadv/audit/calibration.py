@@ -1,35 +1,34 @@
 """What an audit finds out and sets on clean data, before any attack."""
 
-import hashlib
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from asvadv import metrics
 from asvadv.attacks.victim import as_logits
-from asvadv.corpora.sampling import seed_for, spread
+from asvadv.corpora.sampling import spread
 from asvadv.defenses import ScoreDifferenceDetector
 from asvadv.defenses.detector import false_alarms
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.checks import Check
 from asvadv.evaluation.examples import ExampleSet
-from asvadv.evaluation.judging import judge, verdict
 from asvadv.evaluation.outcomes import Outcome, by_class
 from asvadv.evaluation.system import System
-from asvadv.threats import Example
 from asvadv.user_code import blamed_on
 
-_INSPECTED_EXAMPLES = 20
+# More than the first few are inspected only while the outputs look like probabilities.
+_FIRST_EXAMPLES, _INSPECTED_EXAMPLES = 3, 20
 
 
 @torch.no_grad()
 def inspect_outputs(system: System, examples: ExampleSet) -> tuple[int, Check]:
     """How many outputs the model has. Probabilities are turned into logits from here on."""
-    rows = []
+    rows: list[torch.Tensor] = []
     for example in spread(examples.examples, _INSPECTED_EXAMPLES):
+        if len(rows) >= _FIRST_EXAMPLES and any(row.min() < -1 or row.max() > 1 for row in rows):
+            break
         inputs = examples.read(example.utterance)
         with blamed_on(f"the model fails on '{example.key}'"):
             outputs = system.raw(inputs)
@@ -56,53 +55,33 @@ def inspect_outputs(system: System, examples: ExampleSet) -> tuple[int, Check]:
     return count, Check("logits", passed, "not " * passed + "probabilities", warning)
 
 
-def _clean_outcome(system: System, examples: ExampleSet, example: Example) -> Outcome:
-    single = examples.single(system, example)
-    return judge(system, single, verdict(system, single))[0]
-
-
-def equal_error_threshold(system: System, examples: ExampleSet) -> float:
+def equal_error_threshold(clean: Sequence[Outcome]) -> float:
     """Midway between two scores, so that no clean example lies on it."""
-    scores = by_class([_clean_outcome(system, examples, each) for each in examples.examples])
+    if not all(scores := by_class(clean)):
+        raise AsvadvError("the time ran out before both classes were scored; give more --minutes")
     rejected = metrics.eer(*scores)[1]
     accepted = min((s for s in scores[0] + scores[1] if s > rejected), default=rejected)
     return (rejected + accepted) / 2
 
 
-def detector_threshold(system: System, examples: ExampleSet, fpr: float) -> float:
-    distances = [_clean_outcome(system, examples, each).distance for each in examples.examples]
-    if 0 < fpr < 1 and not false_alarms(fpr, len(distances)):
+def at_threshold(clean: Outcome, threshold: float) -> Outcome:
+    """What a system with no detector decides at another threshold, which takes no new pass."""
+    assert clean.label is not None and clean.score is not None
+    moved = Outcome.of_score(clean.setting, clean.key, clean.label, clean.score, threshold)
+    margin = (threshold - clean.score) * (1 if clean.label else -1)
+    return moved._replace(margin=margin).with_speakers_of(clean)
+
+
+def check_fpr(fpr: float, trials: int) -> None:
+    if 0 < fpr < 1 and not false_alarms(fpr, trials):
         raise AsvadvError(
-            f"{len(distances)} trials are too few for --fpr {fpr:g}, which needs "
+            f"{trials} trials are too few for --fpr {fpr:g}, which needs "
             f"{math.ceil(1 / fpr)}: give more clean data with --dev, or a higher --fpr"
         )
+
+
+def detector_threshold(system: System, clean: Sequence[Outcome], fpr: float) -> float:
+    check_fpr(fpr, len(clean))
     detector = ScoreDifferenceDetector(system, system)
-    detector.calibrate(np.array(distances), [fpr])
+    detector.calibrate(np.array([each.distance for each in clean]), [fpr])
     return detector.threshold(fpr)
-
-
-class Survey(NamedTuple):
-    """The digest is of weights and audio. ``order`` has equal lengths side by side."""
-
-    digest: str
-    order: list[Example]
-    clean: list[Outcome]
-    silent: list[str]
-
-
-def survey(system: System, examples: ExampleSet) -> Survey:
-    """Every example meets the model here, so that a bad one fails now and not hours later."""
-    digest, lengths, clean, silent = hashlib.sha256(), {}, [], []
-    for name, values in system.state_dict().items():
-        if isinstance(values, Tensor) and values.is_floating_point() and not values.is_sparse:
-            digest.update(name.encode() + values.cpu().double().numpy().tobytes())
-    for example in examples.examples:
-        single = examples.single(system, example)
-        clean += judge(system, single, verdict(system, single))
-        wavs = single.inputs["audio"]
-        digest.update(f"{example.key} {example.label}".encode() + wavs.cpu().numpy().tobytes())
-        lengths[example.key] = wavs.shape[1]
-        silent += [] if wavs.any() else [example.key]
-    # Lengths come in no order, so that the time left is a fair guess.
-    order = sorted(examples.examples, key=lambda each: seed_for(lengths[each.key], ""))
-    return Survey(digest.hexdigest(), order, clean, silent)

@@ -1,6 +1,7 @@
 """Plain edits of the clean audio, which take no knowledge of the model."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -9,10 +10,11 @@ from torch import Tensor
 
 from asvadv.corpora.sampling import seed_for
 from asvadv.errors import AsvadvError
-from asvadv.evaluation.examples import ExampleSet
+from asvadv.evaluation.batching import Batching
 from asvadv.evaluation.judging import judge, verdict
 from asvadv.evaluation.outcomes import Outcome
 from asvadv.evaluation.system import System
+from asvadv.threats import Batch
 
 _GAIN_DB, _NOISE_SNR_DB, _SILENCE_DB = 12, 40, 40
 _FRAME, _HOP = 400, 160
@@ -54,25 +56,30 @@ EDITS = {
 
 
 def edited_outcomes(
-    system: System, examples: ExampleSet, clean: Sequence[Outcome]
-) -> tuple[dict[str, list[Outcome]], list[str]]:
-    """Each edit's outcomes; and a sentence for each edit that the model cannot take."""
-    found, refused = {name: list[Outcome]() for name in EDITS}, []
-    by_key = {each.key: each for each in examples.examples}
-    for before in clean:
-        single = examples.single(system, example := by_key[before.key])
-        for name in list(found):
-            seed = seed_for(examples.seed, f"{name} {example.utterance}")
-            edited = single.with_inputs({"audio": EDITS[name].apply(single.inputs["audio"], seed)})
-            try:
-                [now] = judge(system, edited, verdict(system, edited))
-            except AsvadvError:  # as one does that takes a single length
-                refused.append(f"The model fails on '{before.key}' {EDITS[name].heading}.")
-                del found[name]
-                continue
-            setting = before.setting._replace(attack=name)
-            found[name].append(now._replace(setting=setting, clean_correct=before.correct))
-    return found, refused
+    system: System, singles: Sequence[Batch], batching: Batching
+) -> dict[str, list[Outcome] | str]:
+    """Each edit's outcomes; or a sentence, if the model cannot take it."""
+    found: dict[str, list[Outcome] | str] = {}
+    for name, edit in EDITS.items():
+        edited = []
+        for single in singles:
+            seed = seed_for(single.seed or 0, f"{name} {single.examples[0].utterance}")
+            edited.append(single.with_inputs({"audio": edit.apply(single.inputs["audio"], seed)}))
+        with suppress(AsvadvError):
+            found[name] = batching.verdicts(system, edited) if batching.judges else []
+        if not found.get(name):
+            found[name] = _one_by_one(system, edited, edit)
+    return found
+
+
+def _one_by_one(system: System, edited: Sequence[Batch], edit: Edit) -> list[Outcome] | str:
+    found = []
+    for single in edited:
+        try:
+            found += judge(system, single, verdict(system, single))
+        except AsvadvError:  # as one does that takes a single length
+            return f"The model fails on '{single.examples[0].key}' {edit.heading}."
+    return found
 
 
 def breakage(outcomes: Sequence[Outcome], classes: Sequence[str] | None) -> str | None:

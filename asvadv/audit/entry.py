@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,21 +10,30 @@ import torch
 
 from asvadv import plugins
 from asvadv.attacks.freeze import frozen
+from asvadv.attacks.passes import HALF_PRECISIONS
 from asvadv.audit.budgets import Amounts, at_budgets, is_curve
-from asvadv.audit.conclusions import conclude
-from asvadv.audit.journal import OWN_FILES, has_findings, taken
-from asvadv.audit.run import attack, open_journal
+from asvadv.audit.conclusions.concluding import conclude
+from asvadv.audit.crew import Crew, local_rank
+from asvadv.audit.journal import OWN_FILES, has_findings, refuse_strangers
+from asvadv.audit.listening import write_data_dirs
+from asvadv.audit.progress import Progress
+from asvadv.audit.run import ALL_SCORES, EER_SCORES, NO_SCORES, Attacks, open_journal
 from asvadv.audit.setup import Audit
+from asvadv.audit.tuning import AUTO
 from asvadv.corpora.reading import Reading
 from asvadv.data import DataDir
 from asvadv.data.class_list import read_labels
-from asvadv.devices import disable_tf32, restoring_torch_state
+from asvadv.devices import disable_tf32, keep_freed_memory, restoring_torch_state
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.evaluate import Run
-from asvadv.evaluation.metrics import find_metric
-from asvadv.evaluation.min_norm import MinNormSuite
-from asvadv.evaluation.suite import Suite, named_attacks
+from asvadv.evaluation.metrics import decisions, detection, find_metric
+from asvadv.evaluation.metrics.scores import eer_pct
+from asvadv.evaluation.suite import Suite
+from asvadv.evaluation.suite.lineup import named_attacks
+from asvadv.evaluation.suite.min_norm import MinNormSuite
+from asvadv.evaluation.suite.traits import FULL_PRECISION
 from asvadv.evaluation.transforms import listed
+from asvadv.experiment.parts import digest_of
 from asvadv.experiment.record import digest_folder
 from asvadv.files import PathLike, read_json
 from asvadv.loaders.base import load
@@ -32,7 +41,7 @@ from asvadv.models.pretrained import place_model
 from asvadv.report.page import write_page
 from asvadv.report.results import RESULTS_FILE
 from asvadv.tasks import Task
-from asvadv.threats.base import build_threat
+from asvadv.threats.base import ThreatModel, build_threat
 from asvadv.user_code import fingerprint
 
 _QUICK: dict[str, Any] = {
@@ -43,6 +52,7 @@ _QUICK: dict[str, Any] = {
     "draws": 4,
     "long_run": 0,
 }
+_ON_DECISIONS = decisions.__name__, detection.__name__
 
 
 def audit(
@@ -87,11 +97,14 @@ def audit(
     sample_rate: int | None = None,
     bonafide_class: int | None = None,
     clean_only: bool = False,
+    minutes: float | None = None,
+    precision: str = AUTO,
 ) -> dict[str, Any]:
     """Attack a model with the attack suite, fill the folder ``out``, and return its results.json.
 
     The arguments are the options of ``asvadv audit``. The model is left as it was, unless
-    ``device`` moves it.
+    ``device`` moves it. Processes that torchrun or Slurm start share the work, if each makes the
+    same call.
 
     Arguments
     ---------
@@ -124,13 +137,17 @@ def audit(
     """
     (task_name, kind), out = plugins.build("tasks", task), Path(out)
     _check(kind, threshold, labels, max_samples, max_seconds, seed)
+    _check_speed(minutes, precision)
+    rank = local_rank()
+    shown = Progress(progress and not rank, minutes)
     threats = at_budgets(build_threat(None if clean_only else threat), eps, snr_db)
     if clean_only and not is_curve(threats[0]):
         raise AsvadvError("--clean-only runs no attack, and so takes no budget")
     if clean_only and has_findings(out):
         raise AsvadvError(f"{out}: holds an audit with attacks; give --clean-only another --out")
-    kind_of_suite = MinNormSuite if is_curve(threats[0]) else Suite
-    suite = kind_of_suite(**(_QUICK if quick else {}), extra=named_attacks(attacks))
+    if (curve := is_curve(threats[0])) and precision in HALF_PRECISIONS:
+        raise AsvadvError(f"--precision {precision} needs a budget: a curve takes full precision")
+    suite = _suite(threats, quick, attacks)
     form = {"output": output, "sample_rate": sample_rate, "bonafide_class": bonafide_class}
     given_form: dict[str, Any] = {key: value for key, value in form.items() if value is not None}
     added = [each for each in map(find_metric, listed(metrics)) if each[0] not in kind.metrics]
@@ -142,12 +159,16 @@ def audit(
         dev = data
     for folder in data, dev:
         _check_apart(folder, out)
-    with taken(out), restoring_torch_state():
+    refuse_strangers(out)
+    crew = Crew(out, shown, shared=rank is not None)
+    with crew.joined(), restoring_torch_state():
         torch.manual_seed(seed)
+        keep_freed_memory()
+        torch.set_flush_denormal(True)  # a confident model's gradients underflow, and that is slow
         loaded = load(model, kind.reads or task_name, system, **given_form)
         classes = read_labels(Path(labels)) if isinstance(labels, str | Path) else labels
-        classes, place = classes or loaded.classes, place_model(loaded.model, device)
-        run = Audit(kind, out, progress, place, max_seconds, seed)
+        classes, place = classes or loaded.classes, place_model(loaded.model, device, rank or 0)
+        run = Audit(kind, crew, shown, place, max_seconds, seed)
         run.read(data, reading, classes, max_samples)
         run.build(loaded, channels, defenses, detector)
         if dev is not None:
@@ -160,16 +181,56 @@ def audit(
         disable_tf32()  # only now, since loading a model or a defence may import SpeechBrain
         with frozen(run.system):
             run.inspect(classes is not None)
+            run.plan(recorded)
             run.calibrate(threshold, loaded.threshold, fpr)
             run.survey()
             run.probe(attacking=not clean_only)
+            if not clean_only:
+                run.tune(len(threats), FULL_PRECISION if curve else precision)
             plan = Run([run.system], suite, [] if clean_only else threats, traits=run.traits)
             journal = open_journal(run, plan.fit(run.fitting_data), suite, recorded)
             run.write_scores()
-            results = conclude(run, plan, attack(run, plan, journal), titles, quick)
-        results.write(out)
-        write_page(out / "report.html", {out: results})
+            # A single attack may take hours, so each of its passes looks at the clock.
+            with run.system.register_forward_pre_hook(lambda *_: shown.tick()):
+                found = Attacks(run, plan, suite, journal)
+                found.run(NO_SCORES if curve else _scores_needed(run, titles))
+                _report(run, plan, found, titles, quick)
     return read_json(out / RESULTS_FILE, sys.maxsize)
+
+
+def _suite(threats: Sequence[ThreatModel], quick: bool, attacks: Any) -> Suite:
+    kind = MinNormSuite if is_curve(threats[0]) else Suite
+    # Under another threat model, a larger budget need not allow all that a smaller one does.
+    nested = len(threats) > 1 and type(threats[0]) is ThreatModel
+    savings = {"decisions_only": True, "defers_black_box": True, "largest_first": nested}
+    return kind(**(_QUICK if quick else {}) | savings, extra=named_attacks(attacks))
+
+
+def _scores_needed(run: Audit, metrics: Iterable[Any]) -> int:
+    """Of a metric that is not ours, nothing is known."""
+    if not run.system.binary or run.system.stages:
+        return NO_SCORES
+    functions = {find_metric(each)[1] for each in metrics}
+    on_scores = {f for f in functions if getattr(f, "__module__", "") not in _ON_DECISIONS}
+    return ALL_SCORES if on_scores - {eer_pct} else EER_SCORES if on_scores else NO_SCORES
+
+
+def _report(run: Audit, plan: Run, found: Attacks, titles: Mapping[Any, str], quick: bool) -> None:
+    """Of several processes the first writes it, and a later one only if it knows more."""
+    run.score_edits(1.0)
+    outcomes = found.outcomes()
+    if plan.threats and not outcomes:
+        raise AsvadvError("the time ran out before any example was attacked; give more --minutes")
+    total, edited = len(run.examples.examples), min(map(len, run.edited.values()), default=math.inf)
+    run.keep_only({each.key for each in outcomes or run.clean})
+    is_complete = found.is_complete and min(len(run.clean), edited) == total
+    with run.crew.alone("report"):
+        if run.crew.is_first_to(f"report {digest_of([outcomes, is_complete])}"):
+            write_data_dirs(run, plan.threats)
+            cut = None if is_complete else found.cut_survivors()
+            results = conclude(run, plan, outcomes, titles, quick, cut)
+            results.write(run.out)
+            write_page(run.out / "report.html", {run.out: results})
 
 
 def _digest(given: Any) -> str | None:
@@ -189,6 +250,13 @@ def _check(task: Any, threshold: Any, labels: Any, count: Any, seconds: Any, see
         raise AsvadvError("--max-samples must be 2 or more, and --seed 0 or more")
     if seconds is not None and not 0 < seconds < math.inf:
         raise AsvadvError(f"--max-seconds must be above 0, not {seconds}")
+
+
+def _check_speed(minutes: float | None, precision: str) -> None:
+    if minutes is not None and not 0 < minutes < math.inf:
+        raise AsvadvError(f"--minutes must be above 0, not {minutes}")
+    if precision not in (AUTO, FULL_PRECISION, *HALF_PRECISIONS):
+        raise AsvadvError(f"--precision must be auto, fp32, bf16 or fp16, not {precision!r}")
 
 
 def _check_apart(data: PathLike | DataDir | None, out: Path) -> None:

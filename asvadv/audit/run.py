@@ -1,25 +1,38 @@
-"""Running an audit's attacks, from where an earlier run stopped, and keeping their audio."""
+"""Running an audit's attacks, from where an earlier run stopped."""
 
-import statistics
-import sys
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+import bisect
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from tqdm import tqdm
+import torch
 
-from asvadv.audit.budgets import budget_name, folder_name, is_curve
-from asvadv.audit.journal import Journal
+from asvadv.audit import follow_ups
+from asvadv.audit.budgets import folder_name, is_curve
+from asvadv.audit.journal import CUT, ROUNDS_FOLDER, SETTLED, Journal, Place, Record
+from asvadv.audit.listening import audio_file_of
+from asvadv.audit.progress import OutOfTime
 from asvadv.audit.setup import Audit
 from asvadv.corpora.sampling import spread
+from asvadv.data.audio import read_audio
 from asvadv.evaluation import audio
-from asvadv.evaluation.evaluate import Run, evaluate
+from asvadv.evaluation.evaluate import Run
 from asvadv.evaluation.judging import setting_of
 from asvadv.evaluation.outcomes import Outcome
-from asvadv.evaluation.suite import COUNTS, PROBED_EXAMPLES, SUITE, Suite
-from asvadv.files import write_text
-from asvadv.threats import ThreatModel
+from asvadv.evaluation.suite import Suite
+from asvadv.evaluation.suite.lineup import COUNTS
+from asvadv.evaluation.suite.traits import PROBED_EXAMPLES
+from asvadv.evaluation.suite.worst import SUITE, Ladder, results
+from asvadv.experiment.parts import digest_of
+from asvadv.threats import Example
 from asvadv.user_code import fingerprint
+
+# Which scores the metrics need.
+NO_SCORES, EER_SCORES, ALL_SCORES = range(3)
+# Of the time that is left, if it is limited. The rest is for the follow-ups.
+_SUITE_SHARE = 0.85
 
 
 def open_journal(audit: Audit, run: Run, suite: Suite, recorded: Mapping[str, Any]) -> Journal:
@@ -31,90 +44,202 @@ def open_journal(audit: Audit, run: Run, suite: Suite, recorded: Mapping[str, An
     settings |= {"budgets": list(map(folder_name, threats)), "seed": audit.seed}
     settings |= {"ensemble": {name: getattr(suite, name) for name in COUNTS}}
     settings |= {"threats": fingerprint(threats)} if threats and threats[0].name else {}
-    settings |= {"weights_and_audio": audit.digest, **recorded}
+    settings |= {"weights_and_audio": audit.contents.digest, **recorded}
     scores = {each.key: each.score or 0 for each in audit.clean}
 
     def holds(stored: list[Outcome]) -> bool:
         """Weights that a function hides are in no digest, but they show in its scores."""
-        for each in [] if traits.random else spread(stored, PROBED_EXAMPLES):
+        scored = [each for each in stored if each.key in scores]
+        for each in [] if traits.random else spread(scored, PROBED_EXAMPLES):
             if abs(scores[each.key] - (each.clean_score or 0)) > 2e-3 * traits.scale:
                 return False
         # The first release gave up on a hidden gradient.
         if audit.restored.through and any(each.tried is None for each in stored):
             return False
-        return all(_audio_file(audit, threats, each).is_file() for each in stored)
+        return all(audio_file_of(audit, threats, each).is_file() for each in stored)
 
-    journal = Journal(audit.out, settings, setting, system.threshold, holds)
+    journal = Journal(audit.crew, settings, setting, system.threshold, holds)
     if journal.superseded:
-        audit.say(f"Another audit was in {audit.out}; it is now in {journal.superseded}")
+        audit.progress.say(f"Another audit was in {audit.out}; it is now in {journal.superseded}")
     return journal
 
 
-def attack(audit: Audit, run: Run, journal: Journal) -> list[Outcome]:
-    """Every example's outcome at each budget."""
-    examples, threats = audit.examples, run.threats
-    if not threats:
-        return []
+class Attacks:
+    """``records`` are what the report covers. ``is_complete`` says that no attack is left."""
 
-    def keep(outcome: Outcome, sent: Mapping[str, Any]) -> None:
-        audio.save_audio(_audio_file(audit, threats, outcome), sent["audio"])
-        pending.append(outcome)
-        if len(pending) == len(threats) * (count := len({each.key for each in pending})):
-            journal.add(pending)
-            pending.clear()
-            bar.update(count)
+    def __init__(self, audit: Audit, run: Run, suite: Suite, journal: Journal) -> None:
+        self._audit, self._threats, self._suite, self._journal = audit, run.threats, suite, journal
+        self._clean = {each.key: each for each in audit.clean}
+        self.records: dict[Place, Record] = {}
+        self.is_complete, self._order = True, list[Example]()
 
-    done, pending = {each.key for each in journal.outcomes}, list[Outcome]()
-    pause = 0.2 if sys.stderr.isatty() else 30  # a log needs few lines
-    options = {"unit": "example", "smoothing": 0, "mininterval": pause, "maxinterval": pause}
-    options |= {"total": len(audit.order), "initial": len(done), "disable": not audit.progress}
-    with tqdm(desc="audit", **options) as bar:
-        evaluate([run], examples, [[each for each in audit.order if each.key not in done]], keep)
-    for folder in (_folder(audit, threat) for threat in threats):
-        audio.write_tables(folder, examples, audit.system.binary)
-        if not audit.system.binary:
-            write_text(folder / "labels.txt", "\n".join(examples.classes) + "\n")
-    by_key = {each.key: each for each in examples.examples}
-    outcomes = (each.with_speakers_of(by_key[each.key]) for each in journal.outcomes)
-    return sorted(outcomes, key=lambda each: (each.setting.eps, each.key))
-
-
-def listening_examples(
-    audit: Audit, threats: Sequence[ThreatModel], outcomes: Sequence[Outcome]
-) -> list[dict[str, Any]]:
-    """For each budget, another recording that fell at it: an acceptance, if there is one.
-
-    It is the shortest; on a curve, the one whose change is most typical.
-    """
-    binary, found, heard = audit.system.binary, [], set[str]()
-    utterances = {each.key: each.utterance for each in audit.examples.examples}
-    fell_before = set[str]()
-    for threat in threats:
-        fallen = [
-            o for o in outcomes if o.setting.eps == threat.eps and o.clean_correct and o.fooled
-        ]
-        typical = statistics.median([each.snr_db or 0 for each in fallen] or [0])
-        new = (o for o in fallen if o.key not in fell_before and utterances[o.key] not in heard)
-        ranks = {
-            each: abs((each.snr_db or 0) - typical)
-            if is_curve(threat)
-            else _audio_file(audit, threats, each).stat().st_size
-            for each in (each._replace(tried=None) for each in new)
+    def run(self, scores: int) -> None:
+        audit, journal = self._audit, self._journal
+        if not self._threats:
+            return
+        self._run_suite()
+        journal.refresh()
+        # The processes run out of time at different moments.
+        keys = set(audit.crew.agreed("attacked", lambda: [*filter(self._is_done, self._clean)]))
+        journal.refresh()
+        self.is_complete = len(keys) == len(audit.examples.examples)
+        self._order = [each for each in audit.order if each.key in keys]
+        before = {place: journal.records[place] for place in self._places(keys)}
+        self.records = dict(before)
+        self._run_black_box()
+        for rung in range(len(self._threats) if scores else 0):
+            self._push_scores(rung, scores)
+        if changed := {place: now for place, now in self.records.items() if now != before[place]}:
+            journal.revise(before, changed)
+        journal.refresh()
+        self.records = {
+            place: now for place, now in journal.records.items() if place[0] in self._clean
         }
-        for each in sorted(ranks, key=lambda each: (binary and each.label, ranks[each]))[:1]:
-            clean = audit.out / "examples" / f"{folder_name(threat)}.clean.wav"
-            paths = audit.out, clean, _audio_file(audit, threats, each)
-            example = audio.listening_example(each, audit.examples, *paths, binary)
-            found.append(example | {"budget": budget_name(threat)})
-            heard.add(utterances[each.key])
-        fell_before |= {each.key for each in fallen}
-    return found
+
+    def outcomes(self) -> list[Outcome]:
+        stored = map(self._outcome, self.records)
+        found = (each.with_speakers_of(self._clean[each.key]) for each in stored)
+        return sorted(found, key=lambda each: (each.setting.eps, each.key))
+
+    def cut_survivors(self) -> int:
+        """How many examples still stood when the time ran out in the midst of their attacks."""
+        return len({r["key"] for r in self.records.values() if r.get(CUT) and not r["fooled"]})
+
+    def _run_suite(self) -> None:
+        audit, journal, counted = self._audit, self._journal, set[int]()
+        chunks = [[each for each in own if each.key in self._clean] for own in audit.chunks]
+        chunks, tally = [*filter(None, chunks)], _Tally(is_curve(self._threats[0]))
+
+        def is_done(number: int, shown: bool = True) -> bool:
+            keys = [each.key for each in chunks[number]]
+            if shown and not all(map(self._is_done, keys)):
+                journal.refresh()
+            if number not in counted and all(map(self._is_done, keys)):
+                counted.add(number)
+                note = tally.add(journal.records[key, self._threats[-1].eps] for key in keys)
+                audit.progress.count(len(keys) * shown, note)
+            return number in counted
+
+        def work(number: int) -> None:
+            ladders = self._ladders([e for e in chunks[number] if not self._is_done(e.key)])
+            try:
+                self._suite.attack(audit.traits, ladders)
+            except OutOfTime:
+                journal.add(self._saved(ladders, [CUT]))
+                raise
+            journal.add(self._saved(ladders))
+            is_done(number)
+
+        done = sum(len(own) for n, own in enumerate(chunks) if is_done(n, shown=False))
+        with audit.progress.stage("audit", len(self._clean), _SUITE_SHARE, done):
+            audit.progress.count(0, tally.add([]))
+            audit.crew.share("suite", len(chunks), is_done, work)
+
+    def _run_black_box(self) -> None:
+        audit, suite = self._audit, replace(self._suite, defers_black_box=False)
+        in_doubt = audit.system.gives_probabilities or audit.traits.random
+        taken = set[str]()
+        while suite.queries and self._order:
+            outcomes = [self._outcome(p) for p in self._places(e.key for e in self._order)]
+            keys = follow_ups.for_black_box(outcomes, is_curve(self._threats[0]), in_doubt)
+            if not (keys := [key for key in keys if key not in taken]):
+                return
+            taken.update(keys)
+            if not self._round("black box", keys, partial(suite.attack, audit.traits)):
+                return
+
+    def _push_scores(self, rung: int, scores: int) -> None:
+        """Until no score that may still move can change a metric."""
+        audit, eps = self._audit, self._threats[rung].eps
+        places = [(each.key, eps) for each in self._order]
+        settled = {p[0] for p in places if self.records[p].get(SETTLED)}
+        settled |= {p[0] for p in places if follow_ups.is_settled(self._outcome(p))}
+        while outcomes := [*map(self._outcome, places)]:
+            goals: tuple[float, float] | None = math.inf, math.inf
+            if scores == EER_SCORES:
+                goals = follow_ups.eer_goals(outcomes, settled, audit.system.threshold)
+            if goals is None:
+                return
+            keys = [o.key for o in outcomes if o.key not in settled and _falls_short(o, goals)]
+            push = partial(self._suite.push, audit.traits, rung=rung, goals=goals)
+            if not keys or not self._round("scores", keys, push, goals):
+                return
+            for key in (key for key in keys if _falls_short(self._outcome((key, eps)), goals)):
+                settled.add(key)
+                self.records[key, eps] = self.records[key, eps] | {SETTLED: True}
+
+    def _round(
+        self, name: str, keys: Sequence[str], attack: Callable[[list[Ladder]], None], *about: Any
+    ) -> bool:
+        """Attack these examples further. False if the time ran out."""
+
+        def work(chunk: Sequence[Example]) -> list[Record]:
+            ladders = self._ladders(chunk)
+            for each in (each for ladder in ladders for each in ladder):
+                stored = self._outcome((each.key, each.threat.eps))
+                wavs = torch.from_numpy(read_audio(audio_file_of(audit, self._threats, stored)))
+                each.restore(stored, {"audio": wavs[None].to(each.sent["audio"])})
+            attack(ladders)
+            return self._saved(ladders)
+
+        audit, wanted = self._audit, set(keys)
+        chosen = [each for each in self._order if each.key in wanted]
+        if not audit.traits.batching.pads:
+            chosen.sort(key=lambda each: audit.contents.lengths[each.key])
+        chunks = list(audit.planned_batching.chunks(chosen, audit.contents.shapes))
+        key = digest_of([name, about, [self.records[place] for place in self._places(keys)]])
+        with audit.progress.stage(name, len(keys)):
+            found = audit.crew.gather(f"{ROUNDS_FOLDER}/{key[:16]}", key, chunks, work)
+        for record in (record for part in found.values() for record in part):
+            place = record["key"], record["eps"]
+            self.records[place] = self.records[place] | record
+        self.is_complete &= len(found) == len(chunks)
+        return len(found) == len(chunks)
+
+    def _ladders(self, chunk: Sequence[Example]) -> list[Ladder]:
+        audit = self._audit
+        singles = audit.examples.singles(audit.system, chunk, audit.traits.batching)
+        pairs = ((single, self._clean[single.examples[0].key]) for single in singles)
+        return [self._suite.ladder(audit.system, *pair, self._threats) for pair in pairs]
+
+    def _saved(self, ladders: Sequence[Ladder], marks: Sequence[str] = ()) -> list[Record]:
+        """The audio comes first, so that no record is without it."""
+        records = []
+        for outcome, sent in results(ladders, self._suite.steps):
+            audio.save_audio(audio_file_of(self._audit, self._threats, outcome), sent["audio"])
+            records.append(self._journal.record(outcome, marks))
+        return records
+
+    def _places(self, keys: Iterable[str]) -> list[Place]:
+        return [(key, threat.eps) for key in keys for threat in self._threats]
+
+    def _outcome(self, place: Place) -> Outcome:
+        return self._journal.outcome(self.records[place])
+
+    def _is_done(self, key: str) -> bool:
+        found = map(self._journal.records.get, self._places([key]))
+        return all(record is not None and not record.get(CUT) for record in found)
 
 
-def _folder(audit: Audit, threat: ThreatModel) -> Path:
-    return audit.out / "adversarial" / folder_name(threat)
+def _falls_short(outcome: Outcome, goals: tuple[float, float]) -> bool:
+    return (outcome.margin or 0.0) <= goals[outcome.label or 0]
 
 
-def _audio_file(audit: Audit, threats: Sequence[ThreatModel], outcome: Outcome) -> Path:
-    threat = next(each for each in threats if each.eps == outcome.setting.eps)
-    return audio.audio_file(_folder(audit, threat), outcome.key)
+class _Tally:
+    """The result so far, for the progress bar."""
+
+    def __init__(self, is_curve: bool) -> None:
+        self._is_curve, self._values = is_curve, list[float]()
+
+    def add(self, records: Iterable[Record]) -> str | None:
+        for each in records:
+            if self._is_curve:
+                fell_at = each["snr_db"] or math.inf if each["fooled"] else -math.inf
+                bisect.insort(self._values, fell_at)
+            else:
+                self._values.append(each["right"] and not each["fooled"])
+        if not (count := len(self._values)):
+            return None
+        if self._is_curve:
+            return f"median SNR {self._values[count // 2]:.0f} dB"
+        return f"robust accuracy {100 * sum(self._values) / count:.0f} %"

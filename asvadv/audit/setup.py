@@ -1,25 +1,31 @@
 """What an audit reads, builds and sets before it attacks, and what its report says of that."""
 
 import os
-import sys
 from collections import defaultdict
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from torch import nn
 
-from asvadv.audit import calibration, edits, gradients
+from asvadv.audit import calibration, edits, gradients, tuning
+from asvadv.audit.crew import Crew
 from asvadv.audit.journal import SCORES_FILE
+from asvadv.audit.progress import Progress, duration
+from asvadv.audit.survey import Contents, Survey, identify
 from asvadv.corpora.corpus import Corpus, open_corpus
 from asvadv.corpora.reading import Reading
-from asvadv.corpora.sampling import spread
+from asvadv.corpora.sampling import shuffled, spread
 from asvadv.data import DataDir
 from asvadv.defenses import Cascade
 from asvadv.errors import AsvadvError
+from asvadv.evaluation.batching import Batching
 from asvadv.evaluation.checks import Check
 from asvadv.evaluation.examples import ExampleSet
-from asvadv.evaluation.suite import PROBED_EXAMPLES, Traits
+from asvadv.evaluation.outcomes import Outcome
+from asvadv.evaluation.suite.traits import FULL_PRECISION, PROBED_EXAMPLES, Traits, Tuning
 from asvadv.evaluation.system import CascadeSystem, System
 from asvadv.evaluation.transforms import Channel, Transform, build_defense, listed
 from asvadv.files import write_text
@@ -28,6 +34,10 @@ from asvadv.tasks import Task
 
 _UTTERANCE_HEADER = ("utterance", "speaker", "label", "score")
 _TRIAL_HEADER = ("enrolment", "test", "enrolled_speaker", "test_speaker", "label", "score")
+# Of the time that is left, if it is limited.
+_EDITS_SHARE = 0.4
+# The gradient steps of an example that falls at once, and about those of a survivor.
+_FEWEST_STEPS, _MANY_STEPS = 3, 1000
 
 
 @dataclass
@@ -35,8 +45,8 @@ class Audit:
     """``outputs`` counts the model's own. ``facts`` are the report's sentences, by topic."""
 
     task: Task
-    out: Path
-    progress: bool
+    crew: Crew
+    progress: Progress
     device: Any
     max_seconds: float | None
     seed: int
@@ -46,6 +56,10 @@ class Audit:
     warnings: list[str] = field(default_factory=list)
     checks: list[Check] = field(default_factory=list)
     thresholds: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def out(self) -> Path:
+        return self.crew.folder
 
     def read(self, data: Any, reading: Reading, classes: Any, max_examples: int | None) -> None:
         corpus, found = self._read(data, reading, classes)
@@ -107,9 +121,31 @@ class Audit:
                 "for the first ones: is the label order right?"
             )
 
+    def plan(self, recorded: Mapping[str, Any]) -> None:
+        """Read the audio, and settle which examples go together, and in which order."""
+        system, examples = self.system, self.examples
+        self.contents = contents = Contents.read(system, examples, self.progress)
+        by_length = sorted(examples.examples, key=lambda each: contents.lengths[each.key])
+        probed = dict.fromkeys([*spread(by_length, PROBED_EXAMPLES - 1), by_length[-1]])
+        self._probed = [examples.single(system, each) for each in probed]
+        about = {"contents": contents.whole_digest, "seed": self.seed, **recorded}
+        about |= {"defense": system.defense_name, "device": self.device.type}
+        key, batching = (
+            identify(self.crew, system, self._probed, about),
+            Batching.probe(system, self._probed),
+        )
+        fit = partial(tuning.values_that_fit, system, self._probed[-1], batching.max_values)
+        batching.max_values = self.crew.agreed("batch", fit, key)
+        # A process that runs out of memory halves its batches, but must plan as the others do.
+        self.planned_batching = replace(batching)
+        self.chunks = contents.chunks(examples, batching)
+        self.order = [each for chunk in self.chunks for each in chunk]
+        self._survey = Survey(system, batching, self.crew, self.progress, key)
+
     def calibrate(self, given: float | None, own: float | None, fpr: float) -> None:
         """Set the thresholds that are needed, and neither ``given`` nor the model's ``own``."""
         system, clean, set_here = self.system, self.dev or self.examples, []
+        self._scored: list[Outcome] | None = None
         if isinstance(system, CascadeSystem):
             if given is not None:
                 raise AsvadvError("a cascade has its own thresholds, and takes no others")
@@ -124,7 +160,10 @@ class Audit:
             elif own is not None and not self.dev:
                 system.threshold, origin = own, "the model's own"
             else:
-                system.threshold = calibration.equal_error_threshold(system, clean)
+                scored = self._calibration_outcomes("scores for the threshold")
+                system.threshold = calibration.equal_error_threshold(scored)
+                if not (self.dev or system.stages):
+                    self._scored = [calibration.at_threshold(o, system.threshold) for o in scored]
                 origin = f"set at the clean EER of {where}"
                 set_here.append("threshold")
             self.thresholds["threshold"] = system.threshold
@@ -132,7 +171,9 @@ class Audit:
                 f"Scores above {system.threshold:.6g} are accepted: {origin}"
             )
         if system.detector is not None:
-            system.max_distance = calibration.detector_threshold(system, clean, fpr)
+            calibration.check_fpr(fpr, len(clean.examples))
+            scored = self._calibration_outcomes("distances for the detector")
+            system.max_distance = calibration.detector_threshold(system, scored, fpr)
             self.thresholds["detector_threshold"] = system.max_distance
             self.facts["Decision"].append(
                 f"The detector flags distances above {system.max_distance:.6g}: "
@@ -147,32 +188,74 @@ class Audit:
 
     def survey(self) -> None:
         """Score the clean audio, and its plain edits, of which the user hears at once."""
-        system, examples = self.system, self.examples
-        self.digest, self.order, clean, self.silent = calibration.survey(system, examples)
-        self.clean = [each.before_attack().under(**self.thresholds) for each in clean]
-        self.edited, self.refused_edits = edits.edited_outcomes(system, examples, self.clean)
-        classes = examples.classes if system.binary else None
+        found = self._scored or self._survey.clean("clean scores", self.examples, self.order)
+        if not found:
+            raise AsvadvError("the time ran out before any example was scored; give more --minutes")
+        by_key = {each.key: each for each in found}
+        listed = (by_key[each.key] for each in self.examples.examples if each.key in by_key)
+        self.clean = [each.under(**self.thresholds) for each in listed]
+        self.score_edits(_EDITS_SHARE)
+        for warning in self.broken_by().values():
+            self.progress.say(warning)
+
+    def score_edits(self, share: float) -> None:
+        found = self._survey.edited(self.examples, self.order, self.clean, share)
+        self.edited, self.refused_edits = found
+
+    def broken_by(self) -> dict[str, str]:
+        """A warning for each plain edit that breaks the model."""
+        classes = self.examples.classes if self.system.binary else None
         found = {name: edits.breakage(own, classes) for name, own in self.edited.items()}
-        self.broken_by = {name: warning for name, warning in found.items() if warning}
-        for warning in self.broken_by.values():
-            self.say(warning)
+        return {name: warning for name, warning in found.items() if warning}
 
     def probe(self, attacking: bool) -> None:
         """Learn what the attacks need to know of the system."""
         self.restored = gradients.Restored()
         if attacking:
-            probed = spread(self.order, PROBED_EXAMPLES)
-            singles = (self.examples.single(self.system, each) for each in probed)
-            self.restored = gradients.restore(self.system, singles)
+            self.restored = gradients.restore(self.system, self._probed)
         if self.restored.through:
             self.warnings.append(self.restored.sentence())
-        traits = Traits.probe(self.system, self.examples, self.order)
+        traits = Traits.probe(self.system, self.examples, self.order, self._survey.batching)
         self.traits = traits._replace(two_gradients=self.restored.has_own)
+
+    def tune(self, budgets: int, precision: str) -> None:
+        """Choose how to take the gradient steps, and say how long they may take."""
+        runs, key = budgets * len(self.order), f"{self._survey.key} {precision}"
+        trial = partial(
+            tuning.tune, self.system, self._probed, self.traits.batching, runs, precision
+        )
+        stored, seconds = self.crew.agreed("tuning", trial, key)
+        self.traits = self.traits._replace(tuning=(chosen := Tuning(*stored)))
+        if chosen.precision != FULL_PRECISION:
+            self.facts["Attacks"].append(
+                f"Steps were taken in {chosen.precision}. Every result was judged in full "
+                "precision, in which the survivors were attacked again"
+            )
+        if seconds:
+            least, most = (duration(runs * seconds * n) for n in (_FEWEST_STEPS, _MANY_STEPS))
+            self.progress.say(
+                f"A gradient step takes {duration(seconds)} in {chosen.precision}"
+                f"{', compiled' * chosen.compiled}. In one process the attacks take {least} if "
+                f"every example falls at once, and some {most} if none does."
+            )
+
+    def keep_only(self, keys: Collection[str]) -> None:
+        """The report sets like against like, so it covers the examples that there was time for."""
+        self.clean = [each for each in self.clean if each.key in keys]
+        edited = ((name, [o for o in own if o.key in keys]) for name, own in self.edited.items())
+        self.edited = {name: own for name, own in edited if own}
+        if len(self.clean) < (total := len(self.examples.examples)):
+            kept = [each for each in self.examples.examples if each.key in keys]
+            self.examples = replace(self.examples, examples=kept)
+            self.facts["Cuts"].append(
+                f"There was time for {len(kept)} of these {total} {self.unit}"
+            )
 
     def write_scores(self) -> None:
         """As ``asvadv score`` reads them. An identifier has no one score."""
         lines = []
-        for example, outcome in zip(self.examples.examples, self.clean, strict=True):
+        by_key = {each.key: each for each in self.examples.examples}
+        for example, outcome in ((by_key[each.key], each) for each in self.clean):
             label = self.examples.classes[example.label].removesuffix(" trial")
             pair = (example.enrol, example.utterance) if example.enrol else (example.utterance,)
             speakers = [example.enrolled_speaker] * bool(example.enrol) + [example.speaker]
@@ -182,10 +265,6 @@ class Audit:
             write_text(
                 self.out / SCORES_FILE, "".join(f"{' '.join(x)}\n" for x in (header, *lines))
             )
-
-    def say(self, text: str) -> None:
-        if self.progress:
-            print(text, file=sys.stderr)
 
     def description(self) -> str:
         topics = "Data", "Cuts", "Channel", "Decision"
@@ -200,6 +279,18 @@ class Audit:
         if self.dev is None or self._is_audited(self.dev):
             raise AsvadvError("this threat model is fitted first: give it other data with --dev")
         return self.dev
+
+    def _calibration_outcomes(self, name: str) -> list[Outcome]:
+        if self.dev is None:
+            found = self._survey.clean(name, self.examples, self.order)
+        else:
+            by_key = {each.key: each for each in self.dev.examples}
+            order = [by_key[key] for key in shuffled(by_key, self.seed)]
+            digest = Contents.read(self.system, self.dev, self.progress).whole_digest
+            found = self._survey.clean(name, self.dev, order, digest)
+        if len(found) < (total := len((self.dev or self.examples).examples)):
+            self.facts["Cuts"].append(f"There was time for {len(found)} of the {total} {name}")
+        return found
 
     def _read(self, data: Any, reading: Reading, classes: Any) -> tuple[Corpus, ExampleSet]:
         corpus = open_corpus(data, self.task.reads, reading)

@@ -4,10 +4,13 @@ import argparse
 import contextlib
 import json
 import sys
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from asvadv.cli.data import DATA_HELP, add_reading_options
 from asvadv.cli.failure import REFUSED, UNTRUSTED
+from asvadv.cli.processes import in_processes
 from asvadv.errors import AsvadvError
 
 _TRANSFORMS = (
@@ -19,7 +22,7 @@ _REPEATED = {
     "channel": "put between attacker and model, as often as you like: pcm16 or FILE.py:FUNCTION",
     "metric": "report this too, as often as you like: a name such as min_dcf, or FILE.py:FUNCTION",
 }
-_OWN = ("run", "model", "data", "json", "fail_under", "strict")
+_OWN = ("run", "model", "data", "json", "fail_under", "strict", "nj")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -99,6 +102,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help=f"exit with {UNTRUSTED} if a sanity check shows that the result cannot be trusted",
     )
+    add("--minutes", type=float, help="stop after this time, and report on what was done")
+    add("--nj", type=int, default=1, metavar="N", help="processes, which take the GPUs in turn")
+    add(
+        "--precision",
+        default="auto",
+        help="of the gradient steps: fp32, bf16 or fp16 (default: as a short trial finds); "
+        "results are always judged in full precision",
+    )
     add("--seed", type=int, default=0)
     add("--device", default="auto", help="such as cpu or cuda:1 (default: a GPU if there is one)")
     add("--json", action="store_true", help="print results.json")
@@ -114,6 +125,13 @@ def _numbers(text: str) -> list[float]:
         raise argparse.ArgumentTypeError(f"'{text}' is not a number or a fraction") from None
 
 
+def _run(*given: Any, **options: Any) -> None:
+    from asvadv.audit import audit
+
+    with contextlib.redirect_stdout(sys.stderr):  # the user's model may print
+        audit(*given, **options)
+
+
 def _audit(arguments: argparse.Namespace) -> int:
     least = arguments.fail_under
     if least and not 1 <= least <= 100:  # 0.9 meant as 90 % would keep a gate open
@@ -121,16 +139,19 @@ def _audit(arguments: argparse.Namespace) -> int:
     if least is not None and not (arguments.eps or arguments.snr_db):
         raise AsvadvError("--fail-under needs a budget: give --eps or --snr")
 
-    from asvadv.audit import audit
+    if arguments.nj < 1:
+        raise AsvadvError(f"--nj must be 1 or more, not {arguments.nj}")
+
     from asvadv.evaluation.outcomes import WORST_CASE
-    from asvadv.report.results import Results
+    from asvadv.files import read_json
+    from asvadv.report.results import RESULTS_FILE, Results
     from asvadv.report.text import as_text
 
     options = {name: value for name, value in vars(arguments).items() if name not in _OWN}
     for name in "eps", "snr_db":
         options[name] = [number for numbers in options[name] or [] for number in numbers]
-    with contextlib.redirect_stdout(sys.stderr):  # the user's model may print
-        results = audit(arguments.model, arguments.data, **options)
+    in_processes(arguments.nj, partial(_run, arguments.model, arguments.data, **options))
+    results = read_json(arguments.out / RESULTS_FILE, sys.maxsize)
     if arguments.json:
         print(json.dumps(results, indent=1))
     else:

@@ -11,7 +11,8 @@ from asvadv.evaluation.evasion import MISSING, NOT_FINITE, ZERO
 from asvadv.evaluation.examples import ExampleSet
 from asvadv.evaluation.outcomes import Outcome
 from asvadv.evaluation.rows import Row
-from asvadv.evaluation.suite import BLACK_BOX, ONE_STEP, Suite
+from asvadv.evaluation.suite import Suite
+from asvadv.evaluation.suite.lineup import BLACK_BOX, ONE_STEP
 from asvadv.threats import ThreatModel
 
 _OVERSTATED = "so the robustness may be overstated"
@@ -113,7 +114,7 @@ def growth_check(run: Run, suite: Suite, examples: ExampleSet, last: Sequence[Ou
         ladder.append(eps)
     steps, queries = min(suite.steps, _GROWTH_STEPS), min(suite.queries, _GROWTH_QUERIES)
     brief = replace(suite, steps=steps, queries=queries, rivals=1, long_run=0)
-    brief = replace(brief, decisions_only=True)
+    brief = replace(brief, decisions_only=True, largest_first=False, defers_black_box=False)
     grown = replace(run, attack=brief, threats=[threat.replace(eps=e) for e in (*ladder, largest)])
     found = evaluate([grown], examples, [survivors])
     left = sum(not each.fooled for each in found if each.setting.eps == largest)
@@ -128,6 +129,17 @@ def drowning_check(left: int, tried: int) -> Check:
     )
     detail = f"{left} of {tried} tried are left" if tried else "none survived the audit"
     return Check(_LARGE_BUDGET, not left, detail, warning, _remedy(left, tried))
+
+
+def time_check(cut: int, total: int) -> Check:
+    """The time ran out. ``cut`` of the ``total`` examples had survived a part of their attacks."""
+    warning = (
+        "The time ran out before the audit was complete, and the same command goes on with it."
+        + f" Of the {total} examples, {cut} met only some attacks, {_OVERSTATED}." * bool(cut)
+    )
+    remedy = "Run the same command again, or with more --minutes."
+    voids = cut > _MAX_SHARE_IN_DOUBT * total
+    return Check("every attack ran", False, f"{cut} were cut short", warning, remedy * voids)
 
 
 def budget_check(threat: ThreatModel, last: Sequence[Outcome]) -> Check:

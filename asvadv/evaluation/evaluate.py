@@ -15,7 +15,8 @@ from asvadv.errors import AsvadvError
 from asvadv.evaluation import judging
 from asvadv.evaluation.examples import ExampleSet, Groups
 from asvadv.evaluation.outcomes import Outcome, Setting, worst_case
-from asvadv.evaluation.suite import Suite, Traits
+from asvadv.evaluation.suite import Suite
+from asvadv.evaluation.suite.traits import Traits
 from asvadv.evaluation.system import System
 from asvadv.threats import Batch, ThreatModel
 from asvadv.threats.base import Model, labels_for, runs_the_loop

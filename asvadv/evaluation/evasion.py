@@ -28,12 +28,14 @@ class EvasionLoss(Objective):
     """A wrong answer that every decision stage passes: the margin loss, or cross-entropy.
 
     With a ``penalty``, the margin counts only up to a point, and nearness to detection costs.
+    In a binary task, ``goals`` asks for more or less than a wrong answer: a margin for each class.
     """
 
     system: System
     scale: float = 1.0
     penalty: float = 0.0
     cross_entropy: bool = False
+    goals: tuple[float, float] | None = None
 
     def __call__(self, logits: Tensor, goal: Goal) -> Tensor:
         classes = self.system.logits(logits)
@@ -46,16 +48,23 @@ class EvasionLoss(Objective):
         return (margin / self.scale).clamp_max(_ENOUGH_MARGIN) - self.penalty * shortfall
 
     def fooled(self, logits: Tensor, goal: Goal) -> Tensor:
+        if self.goals:
+            return self.shortfall(logits, goal) < 0
         classes = self.system.logits(logits)
         wrong = (classes.argmax(1) != goal.labels) & ~classes.isnan().any(1)
         return wrong & self.system.passes(logits)
+
+    def shortfall(self, logits: Tensor, goal: Goal) -> Tensor:
+        first, second = self.goals or (0.0, 0.0)
+        wanted = torch.where(goal.labels == 0, first, second)
+        return wanted - SignedMargin()(self.system.logits(logits), goal)
 
 
 def two_classes(system: System, batch: Batch, targets: Sequence[int]) -> tuple[Model, Batch]:
     """The system with no classes but each example's own and its target class."""
 
-    def model(inputs: Inputs) -> Tensor:
-        outputs = system(inputs)
+    def model(inputs: Inputs, lengths: Tensor | None = None) -> Tensor:
+        outputs = system(inputs, lengths)
         hidden = torch.zeros_like(outputs, dtype=torch.bool)
         system.logits(hidden).fill_(True)
         return outputs.masked_fill(hidden.scatter(1, inputs["classes"], False), -torch.inf)

@@ -14,6 +14,7 @@ from asvadv.data import SAMPLE_RATE, DataDir
 from asvadv.data.ark import Array
 from asvadv.data.crop_store import CropStore
 from asvadv.data.excerpts import Clips
+from asvadv.evaluation.batching import Batching, shapes_of
 from asvadv.evaluation.system import System
 from asvadv.models.clips import inputs_for
 from asvadv.threats.batch import ENROLMENT, Batch, Example, Inputs
@@ -92,6 +93,15 @@ class ExampleSet:
     def single(self, system: System, example: Example) -> Batch:
         return self.seen_by(system, self.load([example]))
 
+    def singles(self, system: System, chosen: Sequence[Example], batching: Batching) -> list[Batch]:
+        """Where verdicts may share a batch, so do the enrolments that are new."""
+        if batching.judges and system.scores_by_cosine and system.name not in self.embeddings:
+            names = {
+                e.enrol for e in chosen if e.enrol and (system.name, e.enrol) not in self._embedded
+            }
+            self._enrol_together(system, sorted(names), batching)
+        return [self.single(system, each) for each in chosen]
+
     def enrolled(self, name: str) -> list[str]:
         """An enrolled speaker is their utterances that no trial tests; all, if none is left."""
         if not self._enrolled:
@@ -101,6 +111,22 @@ class ExampleSet:
                 self._enrolled[speaker] = [key for key in keys if key not in tested] or keys
             self._enrolled |= {utterance.id: [utterance.id] for utterance in self.data}
         return self._enrolled[name]
+
+    @torch.no_grad()
+    def _enrol_together(self, system: System, names: Sequence[str], batching: Batching) -> None:
+        def embed(group: Sequence[Batch]) -> None:
+            joined = Batch.join(group)
+            with blamed_on(f"the model fails on '{joined.examples[0].key}'"):
+                rows = system.embed(joined.inputs, joined.lengths).split(1)
+            found.update(zip((each.key for each in joined.examples), rows, strict=True))
+
+        found: dict[str, Tensor] = {}
+        keys = sorted({key for name in names for key in self.enrolled(name)})
+        for part in batching.chunks((self.load([Example(k, k, 0)]) for k in keys), shapes_of):
+            batching.in_groups(part, shapes_of, embed)
+        for name in names:
+            rows = [found[key] for key in self.enrolled(name)]
+            self._embedded[system.name, name] = system.enrolment(rows)
 
     @torch.no_grad()
     def _enrolment(self, system: System, name: str) -> Tensor:

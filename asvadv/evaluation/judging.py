@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from asvadv.attacks.objectives import Goal, SignedMargin
 from asvadv.corpora.sampling import seed_for
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.outcomes import CLEAN, Outcome, Setting
@@ -53,17 +55,21 @@ def judge(
     def scores(logits: Tensor) -> list[float]:
         return [score + system.threshold for score in (logits[:, 1] - logits[:, 0]).tolist()]
 
-    logits, nothing = system.logits(response.outputs), [None] * len(batch.examples)
+    outputs, nothing = response.outputs.cpu(), [None] * len(batch.examples)
+    logits, labels = system.logits(outputs), torch.tensor([each.label for each in batch.examples])
+    # A label that the model has no output for is refused by the first attack.
+    known = Goal(labels.clamp_max(logits.shape[1] - 1))
     columns = (
-        torch.where(logits.isnan().any(1), batch.labels, logits.argmax(1)).tolist(),
-        (~system.passes(response.outputs)).tolist(),
+        torch.where(logits.isnan().any(1), labels, logits.argmax(1)).tolist(),
+        (~system.passes(outputs)).tolist(),
         scores(logits),
+        SignedMargin()(logits, known).tolist(),
         nothing if response.distance is None else response.distance.tolist(),
         nothing if response.transformed_logits is None else scores(response.transformed_logits),
     )
     found, setting = [], setting_of(system)
     for example, before, *values in zip(batch.examples, clean or nothing, *columns, strict=True):
-        answer, flagged, score, distance, after = values
+        answer, flagged, score, margin, distance, after = values
         fooled = answer != example.label and not flagged
         if before:
             # An attack cannot mend an error; but a score file has each attack's own last score.
@@ -75,7 +81,8 @@ def judge(
             before = before.with_speakers_of(example)
             before = before._replace(clean_flagged=flagged, clean_answer=answer, clean_score=score)
         decided = before._replace(correct=correct, fooled=fooled, flagged=flagged, answer=answer)
-        found.append(decided._replace(score=score, distance=distance, transformed_score=after))
+        seen = {"score": score, "margin": margin, "distance": distance, "transformed_score": after}
+        found.append(decided._replace(**seen))
     return found
 
 
@@ -95,7 +102,8 @@ def judge_attacked(
     if fooled is None:
         return judge(system, batch := batch.with_inputs(sent), respond(system, batch), clean)
     pairs = ((each, fell or each.fooled) for each, fell in zip(clean, fooled.tolist(), strict=True))
-    return [o._replace(correct=not fell, fooled=fell, answer=None, score=None) for o, fell in pairs]
+    unknown: dict[str, Any] = dict.fromkeys(("answer", "score", "margin"))
+    return [o._replace(correct=not fell, fooled=fell, **unknown) for o, fell in pairs]
 
 
 def measured(found: list[Outcome], setting: Setting, clean: Inputs, sent: Inputs) -> list[Outcome]:
@@ -113,7 +121,9 @@ def measured(found: list[Outcome], setting: Setting, clean: Inputs, sent: Inputs
 
 
 @torch.no_grad()
-def batch_outputs(system: System, batch: Batch, alone: Tensor) -> Tensor | None:
+def batch_outputs(
+    system: System, batch: Batch, alone: Tensor, tolerance: float = TOLERANCE
+) -> Tensor | None:
     """The outputs for a whole batch; None unless each row is what that example gives ``alone``."""
     if batch.lengths is not None and not system.takes_lengths:
         return None
@@ -121,7 +131,7 @@ def batch_outputs(system: System, batch: Batch, alone: Tensor) -> Tensor | None:
     try:
         outputs = system(batch.inputs, batch.lengths)
         shift = (system.logits(outputs) - expected).abs().max()
-        if shift <= TOLERANCE * (expected.amax(1) - expected.amin(1)).max():
+        if shift <= tolerance * (expected.amax(1) - expected.amin(1)).max():
             return outputs
         # A random system's rows can be held only to its own spread.
         spread = system.logits(outputs - system(batch.inputs, batch.lengths)).abs().max()

@@ -44,6 +44,7 @@ class Outcome(NamedTuple):
     numbers. ``tried`` names the attacks of the suite that ran, and ``fell_to`` the one that first
     fooled the system. ``group`` numbers the training run or the set of pairs, where a row gives
     their spread. ``speaker`` is the utterance's, and ``enrolled_speaker`` a trial's other side.
+    ``margin`` is the lead of the highest wrong logit over the right one.
     """
 
     setting: Setting
@@ -69,6 +70,7 @@ class Outcome(NamedTuple):
     tried: Sequence[str] | None = None
     speaker: str | None = None
     enrolled_speaker: str | None = None
+    margin: float | None = None
 
     @classmethod
     def of_score(

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 import torch.nn.functional as F
@@ -15,12 +16,14 @@ from asvadv.defenses import Cascade
 from asvadv.defenses.detector import l1_distance
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.enrolments import pack, unpack
+from asvadv.evaluation.extension import Extension
 from asvadv.evaluation.outcomes import NO_DEFENSE
 from asvadv.models.clips import BOUNDS, frame_rate_of
 from asvadv.threats.batch import ENROLMENT, Batch, Inputs
 
 _TINY = 1e-30
 _Transform = Callable[[Tensor], Tensor] | None
+_Result = TypeVar("_Result")
 
 
 class Response(NamedTuple):
@@ -29,6 +32,13 @@ class Response(NamedTuple):
     outputs: Tensor
     distance: Tensor | None = None
     transformed_logits: Tensor | None = None
+
+
+@dataclass
+class _Compiled:
+    respond: Any = None
+    is_on: bool = False
+    has_failed: bool = False
 
 
 class System(nn.Module):
@@ -63,13 +73,20 @@ class System(nn.Module):
         self.gives_probabilities = False
         # Around each call of the model. It must do nothing under no_grad, where verdicts are made.
         self.while_attacked: Callable[[], AbstractContextManager[Any]] = nullcontext
+        # For a model with a fixed input: what it does to a short one. It then takes lengths too.
+        self.extension: Extension | None = None
+        self._compiled = _Compiled()
         self._length_argument = length_argument(model)
         self._takes_pairs = getattr(model, "takes_pairs", False)
         self._scores_itself = self._takes_pairs or hasattr(model, "score_embeddings")
 
     @property
     def takes_lengths(self) -> bool:
-        return self._length_argument is not None
+        return self._length_argument is not None or self.extension is not None
+
+    @property
+    def scores_by_cosine(self) -> bool:
+        return not self._scores_itself
 
     @contextmanager
     def attacked_within(self, context: Any) -> Iterator[None]:
@@ -80,8 +97,25 @@ class System(nn.Module):
         finally:
             self.while_attacked = before
 
+    def compiled_for(self, attack: Callable[[], _Result]) -> _Result:
+        """Run an attack with its steps through ``torch.compile``; if that fails, without."""
+        compiled = self._compiled
+        if not compiled.has_failed:
+            try:
+                compiled.respond = compiled.respond or torch.compile(self.respond, dynamic=True)
+                compiled.is_on = True
+                return attack()
+            except torch.OutOfMemoryError:
+                raise
+            except Exception:  # if the fault is the model's own, it comes again below
+                compiled.has_failed = True
+            finally:
+                compiled.is_on = False
+        return attack()
+
     def forward(self, inputs: Inputs, lengths: Tensor | None = None) -> Tensor:
-        return self.respond(inputs, lengths).outputs
+        is_compiled = self._compiled.is_on and torch.is_grad_enabled()
+        return (self._compiled.respond if is_compiled else self.respond)(inputs, lengths).outputs
 
     def respond(self, inputs: Inputs, lengths: Tensor | None = None) -> Response:
         inputs = self.received(inputs)
@@ -106,6 +140,8 @@ class System(nn.Module):
     def raw(self, inputs: Inputs, lengths: Tensor | None = None) -> Any:
         """The model's own outputs, behind the defence. It may change its copy of the audio."""
         wavs = self._defended(inputs)
+        if self.extension and lengths is not None:
+            wavs = self.extension.of(wavs, lengths)
         lengths = wavs.new_ones(len(wavs)) if lengths is None else lengths
         given = {"audio": wavs, "video": inputs["video"]} if self.frame_rate else wavs
         options = {self._length_argument: lengths} if self._length_argument else {}
@@ -188,7 +224,9 @@ class System(nn.Module):
         logits = as_logits(self.raw(inputs, lengths), len(inputs["audio"]))
         if self.gives_probabilities:
             logits = logits.clamp_min(_TINY).log()
-        return logits - logits.new_tensor([0, self.threshold]) if self.threshold else logits
+        if not self.threshold:
+            return logits
+        return torch.stack([logits[:, 0], logits[:, 1] - self.threshold], 1)
 
 
 class CascadeSystem(System):

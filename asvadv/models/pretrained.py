@@ -74,10 +74,13 @@ def _normalizer(parts: dict[str, Any], source: str) -> nn.Module | None:
     return None
 
 
-def place_model(model: Any, device: str | None) -> torch.device:
-    """Where the model computes: where it is, unless ``device`` moves it."""
+def place_model(model: Any, device: str | None, rank: int = 0) -> torch.device:
+    """Where the model computes: where it is, unless ``device`` moves it.
+
+    For the device "auto", the processes of a machine take its GPUs in turn, by their ``rank``.
+    """
     model, *scorers = getattr(model, "wrapped_callables", [model])  # of a loader's adapter
-    place = _place(model, device)
+    place = _place(model, device, rank)
     for scorer in scorers:
         _place(scorer, str(place))
     return place
@@ -93,14 +96,15 @@ def _bound_to_cpu(model: nn.Module) -> bool:
     return any(isinstance(each, torch.device) and each.type == "cpu" for each in places)
 
 
-def _place(model: Any, device: str | None) -> torch.device:
+def _place(model: Any, device: str | None, rank: int = 0) -> torch.device:
     owner = getattr(model, "__self__", model)  # of a method, such as SpeechBrain's encode_batch
     is_module = isinstance(owner, nn.Module)
     if device is None:
         tensors = [*owner.parameters(), *owner.buffers()] if is_module else []
         return tensors[0].device if tensors else torch.device("cpu")
     if device == "auto":
-        device = "cuda" if is_module and usable_gpus() and not _bound_to_cpu(owner) else "cpu"
+        gpus = usable_gpus() if is_module and not _bound_to_cpu(owner) else 0
+        device = "cpu" if not gpus else f"cuda:{rank % gpus}" if rank else "cuda"
     try:
         place = torch.empty(0, device=device).device
     except (AssertionError, RuntimeError) as error:

@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
-from asvadv.devices import usable_gpus
+from asvadv.devices import keep_freed_memory, usable_gpus
 from asvadv.errors import AsvadvError
 from asvadv.experiment.job import Job, job_settings
 
@@ -18,6 +18,7 @@ def choose_device(job: Job) -> str:
     """The CPU, or this job's turn among the GPUs that ``--ngpu`` asks for."""
     # Gradients of a confident model underflow, and denormal numbers are very slow on a CPU.
     torch.set_flush_denormal(True)
+    keep_freed_memory()
     wanted = job.options.gpus
     if not wanted:
         return "cpu"

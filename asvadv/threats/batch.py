@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from asvadv.corpora.sampling import seed_for
+from asvadv.devices import sent_to
 
 # "audio", "video" and "enrolment", each with the batch on its first axis.
 Inputs = Mapping[str, Tensor]
@@ -57,7 +58,7 @@ class Batch:
     @property
     def labels(self) -> Tensor:
         labels = [example.label for example in self.examples]
-        return torch.tensor(labels, device=self.inputs["audio"].device)
+        return sent_to(torch.tensor(labels), self.inputs["audio"].device)
 
     @property
     def seeds(self) -> list[int] | None:
@@ -87,5 +88,5 @@ class Batch:
         rows = {name: [each.inputs[name][0] for each in singles] for name in singles[0].inputs}
         inputs = {k: torch.nn.utils.rnn.pad_sequence(v, batch_first=True) for k, v in rows.items()}
         shares = [len(row) / inputs["audio"].shape[1] for row in rows["audio"]]
-        lengths = torch.tensor(shares, device=inputs["audio"].device) if min(shares) < 1 else None
+        lengths = sent_to(torch.tensor(shares), inputs["audio"].device) if min(shares) < 1 else None
         return cls([each.examples[0] for each in singles], inputs, lengths, singles[0].seed)

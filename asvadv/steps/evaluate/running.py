@@ -14,7 +14,9 @@ from asvadv.evaluation.evaluate import Keep, Run, evaluate
 from asvadv.evaluation.examples import ExampleSet, Groups
 from asvadv.evaluation.outcomes import NO_DEFENSE, Outcome, worst_case, write_outcomes
 from asvadv.evaluation.rows import Row
-from asvadv.evaluation.suite import COUNTS, LONG_RUN, SUITE, Suite, named_attacks
+from asvadv.evaluation.suite import Suite
+from asvadv.evaluation.suite.lineup import COUNTS, LONG_RUN, named_attacks
+from asvadv.evaluation.suite.worst import SUITE
 from asvadv.evaluation.system import System
 from asvadv.evaluation.transforms import Channel
 from asvadv.experiment.job import Job

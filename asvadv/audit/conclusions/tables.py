@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from asvadv.audit import curve
 from asvadv.audit.budgets import budget_name
+from asvadv.audit.conclusions import curve
 from asvadv.audit.edits import EDITS
 from asvadv.evaluation.outcomes import Outcome, worst_case
 from asvadv.evaluation.rows import Row, rows

@@ -2,13 +2,13 @@
 
 from collections.abc import Collection, Iterator, Sequence
 
-from asvadv.audit import curve
+from asvadv.audit.conclusions import curve
+from asvadv.audit.conclusions.tables import ACCURACY, ERRORS
 from asvadv.audit.edits import LOUDER, QUIETER, TRIMMED
-from asvadv.audit.tables import ACCURACY, ERRORS
 from asvadv.evaluation.checks import Check
-from asvadv.evaluation.min_norm import MIN_NORM
 from asvadv.evaluation.outcomes import CLEAN, WORST_CASE
 from asvadv.evaluation.rows import Row
+from asvadv.evaluation.suite.min_norm import MIN_NORM
 from asvadv.report.tables import format_eps
 
 # In points: a wider interval of the headline calls for more data, and a smaller fall is none.

@@ -4,18 +4,21 @@ from collections.abc import Mapping, Sequence
 from datetime import date
 from typing import Any
 
-from asvadv.audit import summary
 from asvadv.audit.budgets import budget_name, is_curve
-from asvadv.audit.run import listening_examples
+from asvadv.audit.conclusions import summary
+from asvadv.audit.conclusions.tables import Tables
+from asvadv.audit.listening import listening_examples
+from asvadv.audit.progress import OutOfTime
 from asvadv.audit.setup import Audit
-from asvadv.audit.tables import Tables
 from asvadv.data.audio import LSB
 from asvadv.errors import some_of
 from asvadv.evaluation import checks
 from asvadv.evaluation.evaluate import Run
 from asvadv.evaluation.outcomes import Outcome
 from asvadv.evaluation.rows import budget_warnings
-from asvadv.evaluation.suite import ADDED_ATTACKS, BLACK_BOX, Suite
+from asvadv.evaluation.suite import Suite
+from asvadv.evaluation.suite.lineup import ADDED_ATTACKS, BLACK_BOX, CONFIRMING
+from asvadv.evaluation.suite.traits import Tuning
 from asvadv.report.results import Results
 from asvadv.threats import ThreatModel
 
@@ -35,17 +38,26 @@ _FIRST_INTERVALS = (
 
 
 def conclude(
-    audit: Audit, run: Run, outcomes: Sequence[Outcome], metrics: Mapping[Any, str], quick: bool
+    audit: Audit,
+    run: Run,
+    outcomes: Sequence[Outcome],
+    metrics: Mapping[Any, str],
+    quick: bool,
+    cut: int | None,
 ) -> Results:
+    """If the time ran out, ``cut`` counts the examples that survived a part of their attacks."""
     system, threats, suite = audit.system, run.threats, run.attack
     assert isinstance(suite, Suite)
-    attacks = suite.names(system, audit.traits, (threats[0].norm if threats else None) or "linf")
+    traits, broken_by = audit.traits, audit.broken_by()
+    if any(CONFIRMING in (each.tried or ()) for each in outcomes):  # perhaps in an earlier run
+        traits = traits._replace(tuning=Tuning("bf16"))
+    attacks = suite.names(system, traits, (threats[0].norm if threats else None) or "linf")
     older = len({each.key for each in outcomes if each.tried is None})
     outcomes = [_with_tried(each, attacks) for each in outcomes]
     if system.stages:  # there is no one score, and so no EER
         metrics = {**metrics, "false_positive_pct": "Clean examples that are flagged (%)"}
         metrics.pop("eer_pct", None)
-    clean, edited = audit.clean, audit.edited
+    clean, edited = [each.before_attack() for each in audit.clean], audit.edited
     if all_older := bool(outcomes) and older == len({each.key for each in outcomes}):
         # An audit that the first release finished keeps its stored results, intervals too.
         clean, outcomes = _independent(clean), _independent(outcomes)
@@ -63,24 +75,28 @@ def conclude(
         _checks(audit, run, suite, outcomes),
         quick and any(threats),
     )
+    made += [] if cut is None else [checks.time_check(cut, len(clean))]
     results.title, results.data = f"Audit of a {audit.task.title}", audit.description()
     results.checks = [check.as_json(system.name) for check in made]
     results.examples = listening_examples(audit, threats, outcomes)
-    results.warnings = [*checks.warnings_of(made), *audit.broken_by.values(), *audit.all_warnings()]
+    results.warnings = [*checks.warnings_of(made), *broken_by.values(), *audit.all_warnings()]
     results.warnings += [_QUICK] * quick + [_FIRST_SUITE.format(older)] * bool(older)
     results.warnings += [_FIRST_INTERVALS] * all_older
     results.warnings += budget_warnings(each.eps for each in threats if each.snr_db is None)
     if threats and threats[0].snr_db is not None:
-        results.warnings += [_SILENT.format(some_of(audit.silent))] if audit.silent else []
+        results.warnings += (
+            [_SILENT.format(some_of(audit.contents.silent))] if audit.contents.silent else []
+        )
         results.warnings += _too_faint(outcomes) if system.channel is None else []
     ran = [name for name in attacks if any(name in (each.tried or ()) for each in outcomes)]
     size = f"It makes {suite.queries} queries" if ran == [BLACK_BOX] else ""
     size = (size or f"Most take {suite.steps} steps") + ", as --quick sets" * quick
+    more = *_sampled(outcomes), *audit.facts["Attacks"]
     facts = {
         "Date": [date.today().isoformat()],
         "Threat model": [_threat_model(audit, threats)] if threats else [],
-        "Attacks": [", ".join(ran), size] if ran else [],
         **audit.facts,
+        "Attacks": [", ".join(ran), size, *more] if ran else [],
     }
     order = "Model", "Data", "Cuts", "Date", "Threat model", "Attacks", "Channel", "Decision"
     void = [check.warning for check in made if check.voids]
@@ -89,9 +105,16 @@ def conclude(
         "trusted": not void,
         "void": void,
         "facts": {name: _joined(facts[name]) for name in order if facts.get(name)},
-        "advice": list(summary.advice(results.rows, made, audit.broken_by, quick)),
+        "advice": list(summary.advice(results.rows, made, broken_by, quick)),
     }
     return results
+
+
+def _sampled(outcomes: Sequence[Outcome]) -> list[str]:
+    met = {each.key for each in outcomes if BLACK_BOX in (each.tried or ())}
+    spared = {each.key for each in outcomes if each.correct} - met
+    sentence = f"The black box took {len(met)} of the {len(met | spared)} survivors"
+    return [sentence] if met and spared else []
 
 
 def _joined(sentences: Sequence[str]) -> str:
@@ -120,14 +143,17 @@ def _checks(
     if not run.threats:
         return made
     threat = run.threats[-1]
-    beyond_reach = audit.silent if threat.snr_db is not None else []
+    beyond_reach = audit.contents.silent if threat.snr_db is not None else []
     last = [o for o in outcomes if o.setting.eps == threat.eps and o.key not in beyond_reach]
     made += [checks.randomness_check(audit.traits.random), *checks.suite_checks(outcomes)]
     if is_curve(threat):
         left = [each.correct for each in last if each.clean_correct]
         return [*made, checks.drowning_check(sum(left), len(left))]
     if type(threat) is ThreatModel:  # another may well have a limit that no budget lifts
-        return [*made, checks.growth_check(run, suite, audit.examples, last)]
+        try:
+            return [*made, checks.growth_check(run, suite, audit.examples, last)]
+        except OutOfTime:
+            return [*made, checks.drowning_check(0, 0)._replace(passed=None, detail="no time")]
     return [*made, checks.budget_check(threat, last)]
 
 

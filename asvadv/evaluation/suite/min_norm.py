@@ -8,7 +8,11 @@ import torch
 
 from asvadv.attacks import FMN, Attack, BurstSearch, GradientAttack
 from asvadv.evaluation import judging
-from asvadv.evaluation.suite import FIRST_FMN, Suite, Traits, Worst
+from asvadv.evaluation.outcomes import Outcome
+from asvadv.evaluation.suite.lineup import FIRST_FMN
+from asvadv.evaluation.suite.running import Suite
+from asvadv.evaluation.suite.traits import Traits
+from asvadv.evaluation.suite.worst import Worst
 from asvadv.evaluation.system import System
 from asvadv.threats import Batch, ThreatModel
 from asvadv.threats.batch import Inputs
@@ -27,38 +31,44 @@ _RUNS = 3
 class Smallest(Worst):
     """``share`` is the smallest successful change's norm, as a share of the speech's."""
 
-    def __init__(self, system: System, single: Batch) -> None:
-        super().__init__(system, single)
-        self.share = torch.inf
+    share = torch.inf
 
     @property
     def is_open(self) -> bool:
         return not self.clean.fooled
 
-    def offer(self, sent: Inputs, attack: str) -> None:
+    def restore(self, stored: Outcome, sent: Inputs) -> None:
+        super().restore(stored, sent)
+        self.share = self._share_of(sent["audio"]) if stored.fell_to else torch.inf
+
+    def offer(self, sent: Inputs, found: Outcome, attack: str | None) -> None:
         """If it fools the system, it is also tried scaled down.
 
         For a random system, the verdict's draw sets the size and has no part in the direction. So
         each SNR is judged as an audit at that budget would judge it.
         """
         clean = self.single.inputs["audio"]
-        if not self._keep(sent["audio"], attack):
+        if not self._keep(sent["audio"], found, attack):
             return
         change, low, high = sent["audio"] - clean, 0.0, float(_SCALING_RANGE_DB)
         for _ in range(_SCALING_QUERIES):
             middle = (low + high) / 2
-            fools = self._keep(clean + change * 10 ** (-middle / 20), attack)
+            attacked = self.single.with_inputs({"audio": clean + change * 10 ** (-middle / 20)})
+            response = judging.verdict(self.system, attacked, check=False)
+            [found] = judging.judge(self.system, attacked, response, [self.clean])
+            fools = self._keep(attacked.inputs["audio"], found, attack)
             low, high = (middle, high) if fools else (low, middle)
 
-    def _keep(self, wavs: torch.Tensor, attack: str) -> bool:
-        clean, attacked = self.single.inputs["audio"], self.single.with_inputs({"audio": wavs})
-        response = judging.verdict(self.system, attacked, check=False)
-        [found] = judging.judge(self.system, attacked, response, [self.clean])
-        share = float((wavs - clean).norm() / clean.norm())
-        if not (found.fooled and share < self.share):
+    def _keep(self, wavs: torch.Tensor, found: Outcome, attack: str | None) -> bool:
+        if not (found.fooled and (share := self._share_of(wavs)) < self.share):
             return False
-        self.outcome, self.sent, self.share = found._replace(fell_to=attack), attacked.inputs, share
+        self.outcome, self.share = found._replace(fell_to=attack), share
+        self.sent = {**self.sent, "audio": wavs}
         return True
+
+    def _share_of(self, wavs: torch.Tensor) -> float:
+        clean = self.single.inputs["audio"]
+        return float((wavs - clean).norm() / clean.norm())
 
 
 @dataclass(frozen=True)
@@ -68,19 +78,24 @@ class MinNormSuite(Suite):
 
     decisions_only: bool = True
 
-    def _follow(self, system: System, single: Batch) -> Worst:
-        return Smallest(system, single)
+    def _follow(self, system: System, single: Batch, clean: Outcome, threat: ThreatModel) -> Worst:
+        return Smallest(system, single, clean, threat)
 
-    def _within(self, threat: ThreatModel, chosen: Sequence[Any]) -> ThreatModel:
-        shares = [min(threat.eps, (1 - _SHRINK) * each.share) for each in chosen]
-        return threat.replace(eps=torch.tensor(shares))
+    def _within(self, group: Sequence[Any]) -> ThreatModel:
+        shares = [min(each.threat.eps, (1 - _SHRINK) * each.share) for each in group]
+        return group[0].threat.replace(eps=torch.tensor(shares))
+
+    def _stops_early(self, system: System) -> bool:
+        return False
 
     def _sees_logits(self, name: str) -> bool:
         return name == FIRST_FMN or super()._sees_logits(name)
 
-    def _attacks(self, system: System, traits: Traits, norm: str) -> Iterator[tuple[str, Attack]]:
+    def _attacks(
+        self, system: System, traits: Traits, norm: str, goals: tuple[float, float] | None
+    ) -> Iterator[tuple[str, Attack]]:
         yield FIRST_FMN, FMN(0, self.steps, draws=self.draws if traits.random else 1)
-        for name, attack in super()._attacks(system, traits, norm):
+        for name, attack in super()._attacks(system, traits, norm, goals):
             if isinstance(attack, BurstSearch):
                 queries = max(1, attack.steps // _RUNS)
                 yield from [(name, attack.replace(steps=queries, stop_when_fooled=False))] * _RUNS

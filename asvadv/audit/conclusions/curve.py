@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from asvadv.evaluation.metrics import median, share_of
-from asvadv.evaluation.min_norm import MIN_NORM
 from asvadv.evaluation.outcomes import Outcome
 from asvadv.evaluation.rows import Row, row
+from asvadv.evaluation.suite.min_norm import MIN_NORM
 
 MEDIAN_SNR, HEADLINE_SNR_DB = "median_snr_db", 40
 _ROW_STEP_DB, _HIGHEST_DB, _MAX_LINES, _BAND_POINTS = 5, 120, 7, 80

@@ -1,0 +1,1 @@
+"""From all that an audit found, to its results."""
