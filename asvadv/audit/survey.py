@@ -143,7 +143,7 @@ class Survey:
         for name in edits.EDITS:
             own = [piece[name] for part in parts for piece in part]
             if sentences := [each for each in own if isinstance(each, str)]:
-                refused.append(sentences[0])
+                refused.append(min(sentences))
                 continue
             after = (Outcome.from_json(each) for piece in own for each in piece)
             found[name] = [

@@ -85,7 +85,7 @@ def test_the_search_finds_a_tone_within_its_queries_and_asks_for_no_gradient():
     found = BurstSearch(0.1, 300, objective=TrialScore())(
         band_power, torch.zeros(1, 4000), torch.zeros(1)
     )
-    assert len(calls) == 302 and not any(calls)
+    assert len(calls) == 301 and not any(calls)
     # A square wave's fundamental has the amplitude 4 / pi, and nothing does better.
     assert band_power(found) > 0.5 * (0.1 * 2 / torch.pi) ** 2
 

@@ -77,7 +77,7 @@ def test_an_attack_joins_the_suite_and_is_held_to_the_budget(data, audited):
         def __call__(self, model, wavs, labels):
             return wavs + pattern
 
-    options = {"task": "cm", "eps": 0.02, "threshold": 0, "quick": True}
+    options = {"task": "cm", "eps": 0.02, "threshold": 0}
     found = audited(locked, data, attacks=[Key()], **options)
     assert found.row()["max_linf"] <= 0.02 and round(found.value("black_box")) == 67
     assert found.value("key") == found.value() == 50

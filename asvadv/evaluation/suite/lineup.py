@@ -25,9 +25,8 @@ _ADAM, _SOFT_LOG_APGD = "adam_short", "apgd_soft_log"
 # The first release lacked these. They take no number, so that its attacks keep their seeds.
 ADDED_ATTACKS: tuple[str, ...] = (FIRST_FMN, OPENING, _SOFT_LOG_APGD, _ADAM, OWN_GRADIENT)
 ADDED_ATTACKS += ("adam_long", "adam_long_margin", "adam_long_whitened", NEAR_MISS, CONFIRMING)
-# Those that run at every budget; and those that move a score on for the sake of the EER.
-SHORT_ATTACKS = (OPENING, _ADAM)
-PUSHING_ATTACKS = (*SHORT_ATTACKS, MARGIN, _SOFT_LOG_APGD, OWN_GRADIENT, CONFIRMING, "pgd")
+# Beside the leading attacks, these move a score on. The black box does so where gradients fail.
+PUSHING_ATTACKS = (MARGIN, _SOFT_LOG_APGD, OWN_GRADIENT, CONFIRMING, BLACK_BOX)
 _NEVER_IN_HALF_PRECISION = (CONFIRMING, NEAR_MISS, OWN_GRADIENT, ONE_STEP, BLACK_BOX)
 _OPENING_STEPS = 5
 # The floor's first share. An attack in L2 gathers its energy in fewer bands than noise does.
@@ -80,6 +79,11 @@ class Lineup:
     def names(self, system: System, traits: Traits, norm: str = "linf") -> list[str]:
         """The attacks, in the order in which they run."""
         return list(dict.fromkeys(each.name for each in self.entries(system, traits, norm)))
+
+    def leading(self, system: System, traits: Traits) -> list[str]:
+        """The first attack that has all its steps, and the opening before it."""
+        names = self.names(system, traits)
+        return names[: 1 + (names[0] == OPENING)]
 
     def entries(
         self, system: System, traits: Traits, norm: str, goals: tuple[float, float] | None = None

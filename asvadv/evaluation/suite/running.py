@@ -1,5 +1,6 @@
 """Which examples meet which of the suite's attacks, at which budget, and in which batch."""
 
+import math
 import warnings
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -31,8 +32,8 @@ from asvadv.user_code import blamed_on
 class Suite(Lineup):
     """The line-up, run on examples.
 
-    With ``largest_first``, an example that survives a budget meets only the short attacks at the
-    smaller ones. With ``defers_black_box``, that attack takes only the examples whose gradient has
+    With ``largest_first``, an example that survives a budget meets only the leading attacks at
+    the smaller ones. With ``defers_black_box``, that attack takes only the examples whose gradient has
     a fault, and the caller sees to the others.
     """
 
@@ -67,7 +68,7 @@ class Suite(Lineup):
     def attack(self, traits: Traits, ladders: Sequence[Ladder]) -> None:
         """Bring every example to its worst. An attack that it has met already is left out."""
         rungs = range(len(ladders[0]))
-        first_round = lineup.SHORT_ATTACKS if self.largest_first else None
+        first_round = self.leading(ladders[0][0].system, traits) if self.largest_first else None
         for rung in rungs:
             self._attack_rung(traits, ladders, rung, first_round)
             for ladder in ladders:
@@ -82,7 +83,10 @@ class Suite(Lineup):
         """Push the margins at one budget on to ``goals``, which has one for each class."""
         for each in (ladder[rung] for ladder in ladders):
             each.goal = goals[each.single.examples[0].label]
-        self._attack_rung(traits, ladders, rung, lineup.PUSHING_ATTACKS, goals)
+        names = [*self.leading(ladders[0][0].system, traits), *lineup.PUSHING_ATTACKS]
+        if math.inf in goals:  # no attack would stop, so one must do
+            names = [lineup.MARGIN, lineup.BLACK_BOX]
+        self._attack_rung(traits, ladders, rung, names, goals)
 
     def _attack_rung(
         self,
