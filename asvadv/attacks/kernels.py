@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 # In multiplications: for a smaller convolution the exchange costs more than it saves.
@@ -18,31 +18,43 @@ _MIN_WORK = 2**21
 _MIN_VALUES = 2**18
 # So many columns of a single channel fill a CPU's vector.
 _RUN = 16
+_SELU_ALPHA, _SELU_SCALE = 1.6732632423543772, 1.0507009873554805
 _Pair = tuple[int, int]
 
 
 class QuickKernels(TorchFunctionMode):
     """Within it, large convolutions take the channels last, and so do the layers after them.
 
-    It acts only where a gradient is wanted for the input and none for the weights. ``exchanges``
-    counts the calls that it has changed.
+    It acts where a gradient is wanted for the input and none for the weights; with ``forward``,
+    also where none is wanted. ``exchanges`` counts the calls that it has changed.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, forward: bool = False) -> None:
         super().__init__()
-        self.exchanges = 0
+        self.exchanges, self._forward = 0, forward
 
     def __torch_function__(
         self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
         kwargs = kwargs or {}
-        quicker = _QUICKER.get(func) if self.exchanges or func in _CONVOLUTIONS else None
-        if quicker and args and args[0].requires_grad and torch.is_grad_enabled():
+        quicker = (_AFTER_AN_EXCHANGE if self.exchanges else _QUICKER).get(func)
+        if (
+            quicker
+            and args
+            and (self._forward or (args[0].requires_grad and torch.is_grad_enabled()))
+        ):
             self.exchanges += 1  # first, since it may fail
             if (made := quicker(*args, **kwargs)) is not None:
                 return made
             self.exchanges -= 1
         return func(*args, **kwargs)
+
+
+def is_compiled(model: object) -> bool:
+    """``torch.compile`` chooses its own layouts, and would start again for the quick kernels."""
+    parts = model.modules() if isinstance(model, nn.Module) else [model]
+    names = ({*getattr(part, "__dict__", ()), *getattr(part, "_modules", ())} for part in parts)
+    return any(own & {"_orig_mod", "_torchdynamo_orig_callable"} for own in names)
 
 
 def _is_worth_it(inputs: Tensor, weight: Tensor, bias: Tensor | None, padding: Any) -> bool:
@@ -137,6 +149,33 @@ def _batch_norm(
     )
 
 
+def _elu(hidden: Tensor, alpha: float = 1.0, inplace: bool = False, scale: float = 1.0) -> Any:
+    """A CPU takes several times as long for PyTorch's ``expm1`` as for ``exp``."""
+    if not (hidden.is_cpu and hidden.dtype == torch.float32 and alpha > 0):
+        return None
+    return _Elu.apply(hidden, alpha, scale, inplace) if hidden.numel() >= _MIN_VALUES else None
+
+
+def _selu(hidden: Tensor, inplace: bool = False) -> Any:
+    return _elu(hidden, _SELU_ALPHA, inplace, _SELU_SCALE)
+
+
+class _Elu(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, hidden: Tensor, alpha: float, scale: float, inplace: bool) -> Tensor:
+        below = hidden.clamp_max(0).exp_().sub_(1)
+        made = hidden.clamp_min_(0) if inplace else hidden.clamp_min(0)
+        ctx.mark_dirty(*[hidden] * inplace)
+        ctx.save_for_backward(made.add_(below, alpha=alpha).mul_(scale))
+        ctx.settings = alpha, scale, 1, True
+        return made
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        found = torch.ops.aten.elu_backward(gradient, *ctx.settings, *ctx.saved_tensors)
+        return found, None, None, None
+
+
 def _view(hidden: Tensor, *shape: Any, **options: Any) -> Tensor | None:
     """Code that flattens by ``view`` counts on the usual layout."""
     with suppress(RuntimeError):
@@ -144,9 +183,10 @@ def _view(hidden: Tensor, *shape: Any, **options: Any) -> Tensor | None:
     return hidden.contiguous().view(*shape, **options)
 
 
-_CONVOLUTIONS = {F.conv1d: _conv1d, F.conv2d: _conv2d}
-_QUICKER: dict[Any, Callable[..., Tensor | None]] = {
-    **_CONVOLUTIONS,
-    F.batch_norm: _batch_norm,
-    Tensor.view: _view,
+_QUICKER: dict[Any, Callable[..., Any]] = {
+    F.conv1d: _conv1d,
+    F.conv2d: _conv2d,
+    F.elu: _elu,
+    F.selu: _selu,
 }
+_AFTER_AN_EXCHANGE = _QUICKER | {F.batch_norm: _batch_norm, Tensor.view: _view}

@@ -8,11 +8,11 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from asvadv.attacks.budget import along_batch
 from asvadv.attacks.candidates import Candidates, Probe
-from asvadv.attacks.kernels import QuickKernels
+from asvadv.attacks.kernels import QuickKernels, is_compiled
 from asvadv.attacks.objectives import Objective
 from asvadv.attacks.problem import Problem
 from asvadv.attacks.soft_log import SoftLog
@@ -67,7 +67,10 @@ class Passes:
         """Half precision may find the way, but the model as it is gives the verdict."""
         if self.precision not in HALF_PRECISIONS:
             return found
-        exact = replace(self, precision="fp32").probe(problem, found.points, 1, False)
+        with (
+            QuickKernels(forward=True) if self.quick_kernels and self._is_checked else nullcontext()
+        ):
+            exact = replace(self, precision="fp32").probe(problem, found.points, 1, False)
         return replace(found, fooled=exact.found.fooled)
 
     def warn(self) -> None:
@@ -95,7 +98,7 @@ class Passes:
         if not self._is_checked:
             with suppress(TypeError):  # not every callable has weak references
                 known = _suited.get(model)
-            if known is False or _is_compiled(model):
+            if known is False or is_compiled(model):
                 return None
         try:
             probe = self._pass(problem, points, step, True, kernels)
@@ -171,11 +174,3 @@ def _scaled_gradients(total: Tensor, logits: Tensor, leaves: list[Tensor]) -> li
     scale = _FP16_SCALE / slope.abs().amax(1).clamp_min(1e-30)
     found = torch.autograd.grad(logits, leaves, slope * scale[:, None], allow_unused=True)
     return [each if each is None else each / along_batch(scale, each) for each in found]
-
-
-def _is_compiled(model: object) -> bool:
-    """``torch.compile`` chooses its own layouts, and would start again for the quick kernels."""
-    parts = model.modules() if isinstance(model, nn.Module) else [model]
-    return any("_torchdynamo_orig_callable" in getattr(p, "__dict__", ()) for p in parts) or any(
-        "_orig_mod" in getattr(p, "_modules", ()) for p in parts
-    )

@@ -1,7 +1,6 @@
 """Plain edits of the clean audio, which take no knowledge of the model."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -65,9 +64,9 @@ def edited_outcomes(
         for single in singles:
             seed = seed_for(single.seed or 0, f"{name} {single.examples[0].utterance}")
             edited.append(single.with_inputs({"audio": edit.apply(single.inputs["audio"], seed)}))
-        with suppress(AsvadvError):
-            found[name] = batching.verdicts(system, edited) if batching.judges else []
-        if not found.get(name):
+        try:
+            found[name] = batching.verdicts(system, edited)
+        except AsvadvError:
             found[name] = _one_by_one(system, edited, edit)
     return found
 

@@ -134,6 +134,7 @@ class Audit:
             identify(self.crew, system, self._probed, about),
             Batching.probe(system, self._probed),
         )
+        batching.try_quick_kernels(system, self._probed[:1])
         fit = partial(tuning.values_that_fit, system, self._probed[-1], batching.max_values)
         batching.max_values = self.crew.agreed("batch", fit, key)
         # A process that runs out of memory halves its batches, but must plan as the others do.

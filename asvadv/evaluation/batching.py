@@ -1,12 +1,15 @@
 """Which examples may share a pass through a system, without any change to their outputs."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from math import prod
 from typing import Any, TypeVar
 
 import torch
 
+from asvadv.attacks.kernels import QuickKernels, is_compiled
+from asvadv.errors import AsvadvError
 from asvadv.evaluation import judging
 from asvadv.evaluation.extension import Extension
 from asvadv.evaluation.outcomes import Outcome
@@ -33,13 +36,14 @@ def shapes_of(single: Batch) -> Shapes:
 class Batching:
     """``pads`` allows unlike lengths in a batch, and ``judges`` allows verdicts on whole batches.
 
-    A CPU gains nothing from either, so there each example is judged alone.
+    A CPU gains nothing from either. There ``quick_kernels`` may allow verdicts through those.
     """
 
     max_values: int = _MAX_VALUES_ON_CPU
     batches_in_a_chunk: int = 1
     pads: bool = False
     judges: bool = False
+    quick_kernels: bool = False
 
     @classmethod
     def probe(cls, system: System, singles: Sequence[Batch]) -> "Batching":
@@ -58,6 +62,15 @@ class Batching:
         repeats = _agree(alone, _alone(system, singles, "again"))
         judges = exact and repeats and not system.stages
         return replace(found, pads=joined.lengths is not None, judges=judges)
+
+    def try_quick_kernels(self, system: System, singles: Sequence[Batch]) -> None:
+        """Judge through them from now on, if they give these examples the same outputs."""
+        if system.stages or not singles[0].inputs["audio"].is_cpu or is_compiled(system):
+            return
+        with suppress(AsvadvError):
+            with QuickKernels(forward=True) as kernels:
+                quick = _alone(system, singles)
+            self.quick_kernels = kernels.exchanges > 0 and _agree(_alone(system, singles), quick)
 
     def verified(self, system: System, singles: Sequence[Batch]) -> "Batching":
         """Itself, if each row of these examples' batches is what that example gives alone."""
@@ -107,10 +120,11 @@ class Batching:
 
         def together(rows: list[int]) -> None:
             joined = Batch.join([singles[row] for row in rows])
-            outputs = judging.respond(system, joined, check=False).outputs.cpu()
+            with QuickKernels(forward=True) if self.quick_kernels else nullcontext():
+                outputs = judging.verdict(system, joined, check=False).outputs.cpu()
             before = [clean[row] for row in rows] if clean else ()
             judged = judging.judge(system, joined, judging.Response(outputs), before)
-            # What is not finite, or so close that rounding may decide, is left to be judged alone.
+            # What is not finite, or so close that rounding may decide, is judged plainly.
             top = outputs.topk(2).values
             is_clear = top[:, 0] - top[:, 1] > 2 * _VERDICT_TOLERANCE * outputs.abs().max()
             found.update((r, o) for r, o, ok in zip(rows, judged, is_clear, strict=True) if ok)
@@ -118,6 +132,9 @@ class Batching:
         found: dict[int, Outcome] = {}
         if self.judges and len(singles) > 1:
             self.in_groups(range(len(singles)), lambda row: shapes_of(singles[row]), together)
+        for row in range(len(singles) if self.quick_kernels else 0):
+            with suppress(AsvadvError):  # if the fault is the model's own, it comes again below
+                together([row])
         return [found.get(row) or alone(row) for row in range(len(singles))]
 
     def _neighbours(

@@ -103,7 +103,7 @@ def test_the_page_opens_with_the_verdict_and_shows_only_what_ran(stored, audited
         text in page for text in ("mean_level", "Only 10 of the 12", "first 0.01 s", "L-inf")
     )
     assert abs(datetime.date.fromisoformat(facts["Date"]) - datetime.date.today()).days <= 1
-    assert "apgd_opening" in page and "black_box" not in page and "apgd_restart" not in page
+    assert "adam_opening" in page and "black_box" not in page and "apgd_restart" not in page
     assert not found.row("black_box", eps=0.1)["ran"] and len(found["examples"]) == 1
 
     weaker = audited(mean_level, data, "cm", eps=[0.03, 0.1], **options)

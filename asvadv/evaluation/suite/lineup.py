@@ -18,7 +18,7 @@ from asvadv.evaluation.transforms import listed
 
 COUNTS = ("steps", "restarts", "rivals", "queries", "draws")
 LONG_RUN = "long_run"
-OPENING, MARGIN, ONE_STEP, BLACK_BOX = "apgd_opening", "apgd_margin", "fgsm", "black_box"
+OPENING, MARGIN, ONE_STEP, BLACK_BOX = "adam_opening", "apgd_margin", "fgsm", "black_box"
 TARGETED, OWN_GRADIENT, NEAR_MISS = "apgd_targeted", "apgd_own_gradient", "adam_near_miss"
 FIRST_FMN, CONFIRMING = "fmn_l2", "apgd_full_precision"
 _ADAM, _SOFT_LOG_APGD = "adam_short", "apgd_soft_log"
@@ -28,7 +28,8 @@ ADDED_ATTACKS += ("adam_long", "adam_long_margin", "adam_long_whitened", NEAR_MI
 # Beside the leading attacks, these move a score on. The black box does so where gradients fail.
 PUSHING_ATTACKS = (MARGIN, _SOFT_LOG_APGD, OWN_GRADIENT, CONFIRMING, BLACK_BOX)
 _NEVER_IN_HALF_PRECISION = (CONFIRMING, NEAR_MISS, OWN_GRADIENT, ONE_STEP, BLACK_BOX)
-_OPENING_STEPS = 5
+# Large steps with momentum, to which most examples of an undefended model fall.
+_OPENING_STEPS, _OPENING_RELATIVE_STEP = 20, 0.5
 # The floor's first share. An attack in L2 gathers its energy in fewer bands than noise does.
 _SOFT_LOG = {"linf": 0.03, "l2": 0.15}
 _DETECTION_PENALTIES = (0.2, 1.0, 0.03)
@@ -130,7 +131,8 @@ class Lineup:
         adam = _ADAM, AdamPGD(0, self.steps, soft_log=soft_log, **main)
         if self._stops_early(system):
             first = entropy if traits.classes > 2 else options()
-            yield OPENING, APGD(0, min(_OPENING_STEPS, self.steps), **first)
+            steps = min(_OPENING_STEPS, self.steps)
+            yield OPENING, AdamPGD(0, steps, relative_step=_OPENING_RELATIVE_STEP, **first)
         if adam_leads := self._stops_early(system) and traits.takes_logs:
             yield adam  # on a log spectrum it fools most of what APGD does, and more
         if traits.classes > 2:  # with two, cross-entropy has the margin's direction

@@ -33,8 +33,8 @@ class Suite(Lineup):
     """The line-up, run on examples.
 
     With ``largest_first``, an example that survives a budget meets only the leading attacks at
-    the smaller ones. With ``defers_black_box``, that attack takes only the examples whose gradient has
-    a fault, and the caller sees to the others.
+    the smaller ones. With ``defers_black_box``, that attack takes only the examples whose gradient
+    has a fault, and the caller sees to the others.
     """
 
     largest_first: bool = False
