@@ -60,6 +60,8 @@ class GradientAttack:
         Whether ``labels`` are the classes to reach, not the true ones.
     random_start : bool
         Whether to start from a uniform point of the ball.
+    start : tensor, optional
+        A point to start from, shaped like the inputs. It is first brought within the budget.
     restarts : int
         Runs in all. Each example keeps one that fools the model, then the highest objective.
     momentum : float
@@ -107,6 +109,7 @@ class GradientAttack:
 
     # For an attack that was pickled without them.
     soft_log, shrink, quick_kernels, give_up = 0.0, 0.0, True, False
+    start: Tensors | None = None
     _keeps_best = _finds_smallest = False
     _uses_gradient = True
 
@@ -132,6 +135,7 @@ class GradientAttack:
         shrink: float = 0.0,
         quick_kernels: bool = True,
         give_up: bool = False,
+        start: Tensors | None = None,
     ) -> None:
         self.eps = eps
         self.steps = steps
@@ -152,6 +156,7 @@ class GradientAttack:
         self.shrink = shrink
         self.quick_kernels = quick_kernels
         self.give_up = give_up
+        self.start = start
         self._check_settings()
 
     @property
@@ -183,7 +188,8 @@ class GradientAttack:
         with an argument named ``lengths``, ``wav_lens``, ``wav_len`` or ``lens`` gets them.
         """
         judges = self.stop_when_fooled or self.only_improving or self._keeps_best or self.shrink
-        if self.restarts > 1 or (self.stop_when_fooled and self.random_start):
+        skips_clean = self.random_start or self.start is not None
+        if self.restarts > 1 or (self.stop_when_fooled and skips_clean):
             return self.run(model, inputs, labels, lengths).adversarial
         with self._set_up(model, inputs, labels, lengths) as (problem, budgets):
             ascent, step_rules = self._ascent(budgets), self._start(problem, budgets, None)
@@ -308,13 +314,19 @@ class GradientAttack:
     ) -> dict[str, StepRule]:
         step_sizes = problem.by_modality(self.step_size, "step_size")
         share = self._default_relative_step() if self.relative_step is None else self.relative_step
-        step_rules = {}
+        step_rules, starts = {}, problem.by_modality(self.start, "start")
         for name, budget in budgets.items():
             size = step_sizes.get(name)
             step = (
                 budget.eps * share if size is None else per_example(size, budget.clean, "step_size")
             )
             start = budget.random_point(generators) if self.random_start else budget.clean
+            if (given := starts.get(name)) is not None:
+                if given.shape != start.shape:
+                    raise AsvadvError(
+                        f"start is {tuple(given.shape)}, and the input {tuple(start.shape)}"
+                    )
+                start = budget.project(given.detach().to(start))
             step_rules[name] = self._step_rule(budget, step, start, generators)
         return step_rules
 
@@ -338,6 +350,8 @@ class GradientAttack:
                 raise AsvadvError(f"norm must be 'linf' or 'l2', not {norm!r}")
         if self.precision not in ("fp32", *HALF_PRECISIONS):
             raise AsvadvError(f"precision must be fp32, bf16 or fp16, not {self.precision!r}")
+        if self.start is not None and self.random_start:
+            raise AsvadvError("give start or random_start, not both")
         if self.give_up and not self.stop_when_fooled:
             raise AsvadvError("give_up needs stop_when_fooled")
         for pair in _each(self.bounds):

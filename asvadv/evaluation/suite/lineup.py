@@ -33,8 +33,9 @@ _OPENING_STEPS, _OPENING_RELATIVE_STEP = 20, 0.5
 # The floor's first share. An attack in L2 gathers its energy in fewer bands than noise does.
 _SOFT_LOG = {"linf": 0.03, "l2": 0.15}
 _DETECTION_PENALTIES = (0.2, 1.0, 0.03)
-_PGD_RELATIVE_STEP, _SOFT_RELATIVE_STEP, _NEAR_MISS_RELATIVE_STEP = 0.2, 0.06, 0.04
-_NEAR_MISS_LENGTH = 3  # in long runs
+_PGD_RELATIVE_STEP, _SOFT_RELATIVE_STEP, _NEAR_MISS_RELATIVE_STEP = 0.2, 0.06, 0.03
+# A near miss goes on from its best point, where the true gradient is nearly the right one.
+_NEAR_MISS_SOFT_LOG = 0.001
 
 
 class Entry(NamedTuple):
@@ -172,13 +173,14 @@ class Lineup:
         yield "adam_long", adam(steps, **main)
         if norm != "linf":  # the rest cost much, and are known to win only in L-inf
             return
+        # With stages, no one margin says what is near.
+        options = {"relative_step": max(_NEAR_MISS_RELATIVE_STEP, 3 / steps), **main}
+        onward = [(NEAR_MISS, adam(steps, soft_log=_NEAR_MISS_SOFT_LOG, **options))]
+        yield from onward * (not system.stages)
         if traits.classes > 2:
             yield "adam_long_margin", adam(steps, **joint)
         yield "adam_long_whitened", adam(steps, whitened=True, **main)
-        if not system.stages:  # with stages, no one margin says what is near
-            steps *= _NEAR_MISS_LENGTH
-            step = max(_NEAR_MISS_RELATIVE_STEP, 6 / steps)
-            yield NEAR_MISS, adam(steps, relative_step=step, **main)
+        yield from onward * (not system.stages)
 
 
 def named_attacks(given: Any) -> dict[str, Attack]:

@@ -141,6 +141,10 @@ class Suite(Lineup):
                 for each in (each for each in group if each not in targets):
                     targets[each] = evasion.nearest_classes(system, each.single, each.threat)
                 seen = evasion.two_classes(system, joined, [targets[each][0] for each in group])
+            if name == lineup.NEAR_MISS and type(threat := group[0].threat) is ThreatModel:
+                best = Batch.join([each.single.with_inputs(each.sent) for each in group]).inputs
+                start = {modality: best[modality] for modality in threat.modalities}
+                entry = entry._replace(attack=entry.attack.replace(start=start))
             torch.manual_seed((joined.seeds or [0])[0])
             sent, is_finite = _sent(system, entry, self._within(group), *seen)
         singles = joined.with_inputs(sent).split()
