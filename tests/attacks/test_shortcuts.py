@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from asvadv import AsvadvError
-from asvadv.attacks import PGD, FeatureScattering
+from asvadv.attacks import BIM, FGSM, PGD, AdamPGD, FeatureScattering
 
 
 class Counting(torch.nn.Linear):
@@ -39,6 +39,33 @@ def test_bf16_steps_are_as_strong_and_are_judged_in_full_precision(problem, stop
     assert torch.equal(model(rough.adversarial).argmax(1) != labels, rough.fooled)
     assert 40 < exact.fooled.sum() < 160 and abs(exact.fooled.sum() - rough.fooled.sum()) <= 2
     assert rough.adversarial.dtype == inputs.dtype and model.weight.dtype == torch.float32
+
+
+def test_fp16_keeps_the_gradient_of_a_confident_model():
+    model = torch.nn.Linear(64, 2, bias=False)
+    inputs = 40 * model.weight.diff(dim=0).detach() / model.weight.diff(dim=0).detach().norm() ** 2
+    sent = FGSM(0.01, precision="fp16")(model, inputs, torch.tensor([1]))
+    assert torch.equal((inputs - sent).sign(), inputs.sign())
+
+
+def test_a_hopeless_run_ends_early_and_one_that_is_on_its_way_goes_on():
+    """A hundred steps raise each score by 1 in all, and so the second alone gets past 0."""
+    steps = []
+
+    def model(inputs):
+        steps.append(len(inputs))
+        return inputs.sum(1)
+
+    attack = BIM(1.0, 100, stop_when_fooled=True, give_up=True)
+    found = attack.run(model, torch.tensor([[-50.0], [-0.985]]), torch.zeros(2))
+    assert found.fooled.tolist() == [False, True] and (steps.count(2), steps.count(1)) == (32, 69)
+    assert found.linf[0] == pytest.approx(0.3, abs=1e-3)
+
+
+def test_a_run_goes_on_from_a_given_point_within_its_budget():
+    attack = AdamPGD(1.0, 1, relative_step=0.1, start=torch.tensor([[0.5, 7.0]]))
+    sent = attack(lambda x: x.sum(1) - 9, torch.zeros(1, 2), torch.zeros(1))
+    assert sent.tolist() == [pytest.approx([0.6, 1.0])]
 
 
 def test_an_unknown_precision_is_refused():

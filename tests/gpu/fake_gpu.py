@@ -215,6 +215,9 @@ def fake_gpu():
             kernel = _recurrent(getattr(aten, name).input, train_at=6)
             library.impl(f"{name}.input", kernel, "AutogradPrivateUse1")
         library.impl("lstm_cell", _recurrent(aten.lstm_cell.default), "AutogradPrivateUse1")
+        # Autocast may be on, and lowers nothing.
+        everything = enter(torch.library._scoped_library("_", "IMPL"))
+        everything.fallback(torch.library.fallthrough_kernel, "AutocastPrivateUse1")
         enter(torch.autograd.set_multithreading_enabled(False))
         enter(mock.patch.object(torch.autograd, "_engine_run_backward", _backward))
         # TorchScript's fuser knows only real devices, but freezing needs its other passes.
