@@ -125,7 +125,9 @@ class Attacks:
             try:
                 self._suite.attack(audit.traits, ladders)
             except OutOfTime:
-                journal.add(self._saved(ladders, [CUT]))
+                # To leave out only those that hold out long would flatter the attacks.
+                if all(own[-1].tried or not own[-1].is_open for own in ladders):
+                    journal.add(self._saved(ladders, [CUT]))
                 raise
             journal.add(self._saved(ladders))
             is_done(number)

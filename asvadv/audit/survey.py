@@ -168,6 +168,7 @@ class Survey:
         def pieces(part: Sequence[Example]) -> list[Any]:
             found = []
             for piece in batched(part, len(part) if self.batching.judges else 1):
+                self.progress.tick()
                 found.append(work(examples.singles(self.system, piece, self.batching)))
                 self.progress.step(len(piece))
             return found

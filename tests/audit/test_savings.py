@@ -115,7 +115,7 @@ def test_the_black_box_takes_a_sample_and_all_once_it_wins_there(stored, audited
 @pytest.mark.parametrize("precision", ["bf16", "fp16"])
 def test_half_precision_finds_the_way_and_full_precision_judges(linear, stored, audited, precision):
     model, wavs, labels = linear
-    data, options = stored(wavs, labels), {"eps": 0.02, "quick": True}
+    data, options = stored(wavs, labels), {"eps": 0.002, "quick": True}
     exact, found = (audited(model, data, precision=p, **options) for p in ("fp32", precision))
     assert 0 < found.value() == exact.value() < found.value("none")
     assert all(
@@ -124,7 +124,7 @@ def test_half_precision_finds_the_way_and_full_precision_judges(linear, stored, 
     assert f"taken in {precision}" in found["summary"]["facts"]["Attacks"]
     counting = Mean()
     audited(
-        counting, levels(stored, [-0.1, 0.01], "sid", name="two"), precision=precision, **options
+        counting, levels(stored, [-0.1, 0.001], "sid", name="two"), precision=precision, **options
     )
     assert (True, True) in counting.precisions and model.weight.dtype == torch.float32
 

@@ -99,6 +99,7 @@ def test_a_slurm_array_of_which_one_task_is_killed(assert_as_alone, tmp_path, mo
         wait_for(lambda: [*tmp_path.glob("at_work.*")], stalled)
         assert main([*CALL.split(), "--out", "out", "--seed", "1"]) == 1
         assert "with another model, other data or other options" in capsys.readouterr().err
+        (tmp_path / f"at_work.{os.getpid()}").unlink()
         other = started()
         wait_for(lambda: journal.read_text().count("\n") == len(LEVELS) - 1, other)
         stalled.kill()
@@ -137,7 +138,7 @@ def test_a_large_set_gets_a_result_before_all_of_it_is_scored(slow, stored, audi
     model, clock = slow
     data = stored([torch.full([100 + n], 0.01 * (-1) ** n) for n in range(200)], [1, 0] * 100)
     found = audited(model, data, eps=0.03, minutes=4)
-    assert clock.now < 4 * 60 + 40 and found.value() == 0 and 8 < found.row()["n"] < 40
+    assert clock.now < 4 * 60 + 5 and found.value() == 0 and 8 < found.row()["n"] < 40
 
 
 def test_too_little_time_is_an_error(slow, data, audited):

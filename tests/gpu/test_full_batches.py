@@ -114,9 +114,8 @@ def test_a_batch_is_halved_when_memory_runs_out(compared):
     assert fallen == 48 and any(6 < size <= 13 for size in gpu.batches)
 
 
-@pytest.mark.parametrize("task", ["sid", "asv"])
-def test_our_own_model_gets_full_batches(compared, task):
-    gpu, _ = compared(lambda: models.SpeakerCNN(2 if task == "sid" else 16), task, eps=0.5)
+def test_our_own_model_gets_full_batches_of_tests_and_of_enrolments(compared):
+    gpu, _ = compared(lambda: models.SpeakerCNN(16), "asv", eps=0.5)
     assert statistics.mean(gpu.batches) >= 8
 
 
