@@ -54,7 +54,8 @@ class Ascent:
         """
         if settled is None:
             fooled = torch.zeros_like(problem.rows, dtype=torch.bool)
-            settled = Candidates(_points(step_rules), fooled, fooled.float())
+            points = _points(step_rules)
+            settled = Candidates(points, fooled, fooled.to(next(iter(points.values())).dtype))
         found = list(self._walk(problem, step_rules, at, settled))
         self.passes.warn()
         return found

@@ -1,16 +1,22 @@
-"""PGD in asvadv, ART, Foolbox and a plain loop: the same weights and inputs, taken in turn.
+"""PGD-10 in asvadv, ART and Foolbox, on the same plain module and inputs.
 
-Weights are untrained and inputs are synthetic voices; the label is the model's own answer.
-Usage: python tools/benchmarks/attack_step.py [--work NAME...] [--compile] [--rounds N]
+Each contender has a process of its own, and they take turns. Weights are untrained and inputs are
+synthetic voices; the label is the model's own answer.
+Usage: OMP_NUM_THREADS=1 python tools/benchmarks/attack_step.py [--work NAME...] [--rounds N]
 """
 
 import argparse
+import multiprocessing
+import tempfile
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from contextlib import ExitStack
+from functools import cache, partial
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import peers
+import published_models
 import stock_models
 import timing
 import torch
@@ -18,29 +24,34 @@ from torch import Tensor, nn
 
 from asvadv import models
 from asvadv.corpora.voices import make_voices
+from asvadv.devices import keep_freed_memory
 from asvadv.features import LogPowerSpectrum
+
+STEPS = 10
 
 
 class Work(NamedTuple):
-    ours: Callable[[], nn.Module]
-    stock: Callable[[Any], nn.Module]
-    utterances: int
+    model: Callable[[], nn.Module]
     batch_sizes: tuple[int, ...]
-    steps: int
-    on_spectra: bool
+    on_spectra: bool = False
 
 
 WORKS = {
-    "cnn": Work(
-        partial(models.SpeakerCNN, 251), stock_models.SpeakerCNN, 32, (4, 8, 16, 32), 10, False
-    ),
-    "senet34": Work(
-        partial(models.SENet, depth=34), stock_models.SENet34, 16, (4, 8, 16), 10, True
-    ),
-    "vgg": Work(partial(models.VGG, batch_norm=True), stock_models.VGG, 2, (1, 2), 5, True),
-    "resnet": Work(models.SpeakerResNet, stock_models.SpeakerResNet, 16, (4, 8, 16), 10, False),
+    "aasist": Work(lambda: published_models.AASIST(models.AASIST()), (1,)),
+    "stack": Work(stock_models.conv_stack, (1, 2), on_spectra=True),
+    "senet34": Work(lambda: stock_models.SENet34(models.SENet(depth=34)), (1, 4), on_spectra=True),
+    "resnet": Work(lambda: stock_models.SpeakerResNet(models.SpeakerResNet()), (1, 4)),
+    "cnn": Work(lambda: stock_models.SpeakerCNN(models.SpeakerCNN(251)), (2, 8)),
 }
-PEERS = {"ART": peers.art, "Foolbox": peers.foolbox_pgd, "plain loop": peers.plain_loop}
+# asvadv sets the allocator by itself. The peers run as they come, and also with that setting.
+CONTENDERS = {
+    "ART": peers.art,
+    "Foolbox": peers.foolbox_pgd,
+    "ART, our allocator": peers.art,
+    "Foolbox, our allocator": peers.foolbox_pgd,
+    "asvadv": peers.ours,
+    "asvadv, bf16": partial(peers.ours, precision="bf16"),
+}
 
 
 class Trials(nn.Module):
@@ -64,72 +75,76 @@ def voices(count: int, seconds: float) -> Tensor:
 
 
 @torch.no_grad()
-def set_up(work: Work) -> tuple[nn.Module, nn.Module, peers.Task]:
-    inputs = voices(work.utterances, 3)
+def set_up(work: Work) -> tuple[nn.Module, peers.Task]:
+    inputs, model = voices(max(2, *work.batch_sizes), 3), work.model().train()
     if work.on_spectra:
         inputs = LogPowerSpectrum(frames=600)(inputs)
-    ours = work.ours()
-    for module in ours.modules():
-        if isinstance(module, nn.BatchNorm2d):
+    for module in model.modules():
+        if isinstance(module, nn.BatchNorm1d | nn.BatchNorm2d):
             module.momentum = None  # so that one batch gives it real statistics
-    ours(inputs)
-    ours, stock = ours.eval(), work.stock(ours)
-    if isinstance(ours, models.SpeakerResNet):
-        embeddings = ours(inputs)
+    model(inputs)
+    inputs = inputs[: max(work.batch_sizes)]
+    if isinstance(model.eval(), stock_models.SpeakerResNet):
+        embeddings = model(inputs)
         enrolment = embeddings.mean(0, keepdim=True)
         threshold = float(torch.cosine_similarity(embeddings, enrolment).quantile(0.5))
-        ours, stock = (Trials(each, enrolment, threshold).eval() for each in (ours, stock))
-    logits = ours(inputs)
-    torch.testing.assert_close(stock(inputs), logits, rtol=1e-3, atol=1e-3)
+        model = Trials(model, enrolment, threshold).eval()
+    logits = model(inputs)
     eps, bounds = (5.0, (-200.0, 100.0)) if work.on_spectra else (0.002, (-1.0, 1.0))
-    return ours, stock, peers.Task(inputs, logits.argmax(1), logits.shape[1], eps, bounds)
+    return model, peers.Task(inputs, logits.argmax(1), logits.shape[1], eps, bounds)
 
 
-def compare(name: str, rounds: int, compiled: bool) -> None:
-    work = WORKS[name]
-    ours, stock, task = set_up(work)
-    runs = {f"{peer}, stock model": partial(run, stock, task) for peer, run in PEERS.items()}
-    runs |= {f"{peer}, our model": partial(run, ours, task) for peer, run in PEERS.items()}
-    runs["asvadv, stock model"] = partial(peers.ours, stock, task)
-    runs["asvadv"] = partial(peers.ours, ours, task)
-    runs["asvadv, bf16"] = partial(peers.ours, ours, task, precision="bf16")
-    sizes = {label: best_batch_size(run, work.batch_sizes) for label, run in runs.items()}
-    if compiled:
-        label = "asvadv, bf16 and torch.compile"
-        runs[label] = partial(peers.ours, torch.compile(ours), task, precision="bf16")
-        sizes[label] = sizes["asvadv, bf16"]
-        print(f"Compiling took {timing.seconds_of(partial(runs[label], 2, sizes[label])):.0f} s")
-    timings = timing.interleaved(
-        {label: partial(run, work.steps, sizes[label]) for label, run in runs.items()}, rounds
-    )
-    peer = min(timings[f"{each}, stock model"].median for each in ("ART", "Foolbox"))
-    rows = []
-    for label, found in timings.items():
-        memory = timing.added_megabytes(partial(runs[label], 1, sizes[label]))
+@cache
+def loaded(path: Path) -> tuple[nn.Module, peers.Task]:
+    return torch.load(path, weights_only=False)
+
+
+def attack(contender: str, path: Path, steps: int, batch_size: int) -> np.ndarray:
+    """It runs in the contender's own process."""
+    if "allocator" in contender:
+        keep_freed_memory()
+    return CONTENDERS[contender](*loaded(path), steps, batch_size).numpy()
+
+
+def best_batch_size(run: Callable[[int, int], object], sizes: tuple[int, ...]) -> int:
+    """It also warms the contender up."""
+    run(1, sizes[0])
+    return min(sizes, key=lambda size: timing.seconds_of(partial(run, 1, size)))
+
+
+def compare(name: str, rounds: int, folder: Path) -> None:
+    model, task = set_up(work := WORKS[name])
+    torch.save((model, task), path := folder / name)
+    with ExitStack() as stack:
+        runs = {}
+        for contender in CONTENDERS:
+            process = stack.enter_context(multiprocessing.get_context("spawn").Pool(1))
+
+            def run(*more: int, call: Callable = process.apply, who: str = contender) -> np.ndarray:
+                return call(attack, (who, path, *more))
+
+            runs[contender] = partial(run, STEPS, best_batch_size(run, work.batch_sizes))
+        timings = timing.interleaved(runs, rounds)
+    peer, rows = min(timings[each].median for each in ("ART", "Foolbox")), []
+    for contender, found in timings.items():
         with torch.no_grad():
-            success = 100 * (ours(found.result).argmax(1) != task.labels).float().mean()
-        figures = f"{peer / found.median:.2f}", f"{memory:.0f}", f"{success:.0f}"
-        rows.append([label, sizes[label], found, *figures])
-    print(f"\n{name}: PGD-{work.steps} on {tuple(task.inputs.shape)}")
-    timing.print_table(["", "batch", "seconds", "speed-up", "peak MB", "success (%)"], rows)
-
-
-def best_batch_size(run: Callable[[int, int], Tensor], sizes: tuple[int, ...]) -> int:
-    def warm_seconds(size: int) -> float:
-        return min(timing.seconds_of(partial(run, 1, size)) for _ in range(2))
-
-    return min(sizes, key=warm_seconds)
+            loss = nn.functional.cross_entropy(model(torch.from_numpy(found.result)), task.labels)
+        rows.append([contender, runs[contender].args[1], found, f"{peer / found.median:.2f}"])
+        rows[-1].append(f"{loss:.3g}")
+    print(f"\n{name}: PGD-{STEPS} on {tuple(task.inputs.shape)}")
+    timing.print_table(["", "batch", "seconds", "speed-up", "loss reached"], rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--work", nargs="+", choices=WORKS, default=list(WORKS))
-    parser.add_argument("--compile", action="store_true", help="add torch.compile")
     parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()
-    timing.set_up()
-    for name in arguments.work:
-        compare(name, arguments.rounds, arguments.compile)
+    torch.manual_seed(0)
+    timing.describe_machine()
+    with tempfile.TemporaryDirectory() as folder:
+        for name in arguments.work:
+            compare(name, arguments.rounds, Path(folder))
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ from asvadv.experiment.settings import Settings
 
 RECIPES = Path(__file__).parents[2] / "recipes"
 # The ensemble's gradient steps with many classes, with two, and with gates. A query is half a step.
-MANY, TWO, GATED = 6901 + 500, 5501 + 500, 2801 + 500
+MANY, TWO, GATED = 5921 + 500, 4501 + 500, 2801 + 500
 # On spectra there is no logarithm to soften, and so no long runs.
 TWO_ON_SPECTRA = 401 + 500
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import foolbox
 import torch
-import torch.nn.functional as F
 from art.attacks.evasion import ProjectedGradientDescentPyTorch
 from art.estimators.classification import PyTorchClassifier
 from torch import Tensor, nn
@@ -21,10 +20,6 @@ class Task(NamedTuple):
     classes: int
     eps: float
     bounds: tuple[float, float]
-
-
-# From a model, a task, the steps and the batch size, to adversarial inputs.
-Contender = Callable[[nn.Module, Task, int, int], Tensor]
 
 
 def art(model: nn.Module, task: Task, steps: int, batch_size: int) -> Tensor:
@@ -53,36 +48,6 @@ def foolbox_pgd(model: nn.Module, task: Task, steps: int, batch_size: int) -> Te
     wrapped = foolbox.PyTorchModel(model, task.bounds, device="cpu")
     attack = foolbox.attacks.LinfPGD(rel_stepsize=RELATIVE_STEP, steps=steps)
     return _in_batches(lambda x, y: attack.run(wrapped, x, y, epsilon=task.eps), task, batch_size)
-
-
-def plain_loop(model: nn.Module, task: Task, steps: int, batch_size: int) -> Tensor:
-    def attack(clean: Tensor, labels: Tensor) -> Tensor:
-        def loss(point: Tensor) -> Tensor:
-            return F.cross_entropy(model(point), labels)
-
-        return plain_pgd(loss, clean, task.eps, steps, task.bounds, 2 * torch.rand_like(clean) - 1)
-
-    return _in_batches(attack, task, batch_size)
-
-
-def plain_pgd(
-    loss: Callable[[Tensor], Tensor],
-    clean: Tensor,
-    eps: float,
-    steps: int,
-    bounds: tuple[float, float],
-    noise: Tensor,
-) -> Tensor:
-    """It starts at ``eps`` times the noise. With one step it is FGSM."""
-    lowest, highest = (clean - eps).clamp(*bounds), (clean + eps).clamp(*bounds)
-    point, step = clean, eps
-    if steps > 1:
-        point, step = clean + eps * noise, RELATIVE_STEP * eps
-    for _ in range(steps):
-        point = point.detach().requires_grad_()
-        [gradient] = torch.autograd.grad(loss(point), point)
-        point = (point.detach() + step * gradient.sign()).clamp(lowest, highest)
-    return point
 
 
 def ours(

@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+from asvadv.devices import keep_freed_memory
 
 
 @dataclass
@@ -32,9 +32,7 @@ class Timing:
 
 def set_up() -> None:
     """Give every contender the recipes' allocator and denormal settings. It needs Linux."""
-    libc = ctypes.CDLL(None)
-    libc.mallopt(_M_MMAP_THRESHOLD, 256 << 20)
-    libc.mallopt(_M_TRIM_THRESHOLD, 1 << 30)
+    keep_freed_memory()
     torch.set_flush_denormal(True)
     torch.manual_seed(0)
     describe_machine()
