@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from asvadv.corpora.sampling import seed_for
+from asvadv.devices import sent_to
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.batching import Batching
 from asvadv.evaluation.judging import judge, verdict
@@ -34,7 +35,8 @@ def _gain(decibels: float) -> Callable[[Tensor, int], Tensor]:
 
 
 def _noisy(wavs: Tensor, seed: int) -> Tensor:
-    noise = torch.randn(wavs.shape, generator=torch.Generator().manual_seed(seed)).to(wavs)
+    noise = torch.randn(wavs.shape, generator=torch.Generator().manual_seed(seed))
+    noise = sent_to(noise.to(wavs.dtype), wavs.device)
     return wavs + noise * (wavs.norm() / noise.norm() * 10 ** (-_NOISE_SNR_DB / 20))
 
 
