@@ -20,8 +20,8 @@ class Progress:
     """One stage at a time has a bar. ``tick`` keeps its clock going, and ends it in time."""
 
     def __init__(self, shown: bool, minutes: float | None) -> None:
-        self._shown = shown
-        self._end = self._stage_end = time.monotonic() + 60 * (minutes or math.inf)
+        self._shown, self.seconds = shown, 60 * (minutes or math.inf)
+        self._end = self._stage_end = time.monotonic() + self.seconds
         self._bar: tqdm[None] | None = None
         self._in_part, self._estimate_due = 0, math.inf
 

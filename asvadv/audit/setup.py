@@ -221,11 +221,10 @@ class Audit:
 
     def tune(self, budgets: int, precision: str) -> None:
         """Choose how to take the gradient steps, and say how long they may take."""
-        runs, key = budgets * len(self.order), f"{self._survey.key} {precision}"
-        trial = partial(
-            tuning.tune, self.system, self._probed, self.traits.batching, runs, precision
-        )
-        stored, seconds = self.crew.agreed("tuning", trial, key)
+        runs, limit = budgets * len(self.order), self.progress.seconds
+        trial = partial(tuning.tune, self.system, self._probed, self.traits.batching)
+        key = f"{self._survey.key} {runs} {precision} {limit}"
+        stored, seconds = self.crew.agreed("tuning", partial(trial, runs, precision, limit), key)
         self.traits = self.traits._replace(tuning=(chosen := Tuning(*stored)))
         if chosen.precision != FULL_PRECISION:
             self.facts["Attacks"].append(

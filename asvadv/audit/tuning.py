@@ -24,7 +24,7 @@ AUTO = "auto"
 # The steps of a typical example. Most fall in a few, and a survivor takes hundreds.
 _TYPICAL_STEPS = 50
 # In seconds: an audit must take so long for the trial, and for compiling, to pay for itself.
-_WORTH_A_TRIAL, _WORTH_COMPILING = 60, 3600
+_WORTH_A_TRIAL, _WORTH_COMPILING = 60, 4 * 3600
 # Another way must take at most this share of the time, and its gradient have this cosine.
 _MAX_TIME_SHARE, _MIN_COSINE = 0.8, 0.7
 _REPEATS, _REPEAT_BELOW_SECONDS = 3, 0.1
@@ -50,11 +50,16 @@ def values_that_fit(system: System, longest: Batch, default: int) -> int:
 
 
 def tune(
-    system: System, singles: Sequence[Batch], batching: Batching, runs: int, precision: str
+    system: System,
+    singles: Sequence[Batch],
+    batching: Batching,
+    runs: int,
+    precision: str,
+    limit: float = math.inf,
 ) -> tuple[Tuning, float | None]:
     """The quickest way that keeps the gradient, and its seconds for one step of one example.
 
-    ``runs`` counts the examples at all budgets.
+    ``runs`` counts the examples at all budgets, and ``limit`` the seconds that the audit may take.
     """
     batch = Batch.join(batching.in_groups(singles, shapes_of, list)[0])
     best = Tuning(FULL_PRECISION if precision == AUTO else precision)
@@ -64,7 +69,7 @@ def tune(
     others = [{"precision": each} for each in halves if precision == AUTO]
     changes = [(_WORTH_A_TRIAL, each) for each in (*others, {"quick_kernels": False})]
     for worth, change in *changes, (_WORTH_COMPILING, {"compiled": True}):
-        if runs * _TYPICAL_STEPS * seconds < worth:
+        if min(runs * _TYPICAL_STEPS * seconds, limit) < worth:
             continue
         found = _timed(system, batch, other := best._replace(**change))  # type: ignore[arg-type]
         if found and found.seconds <= _MAX_TIME_SHARE * seconds:

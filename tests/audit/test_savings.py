@@ -141,7 +141,7 @@ def test_a_curve_refuses_half_precision(stored, audited):
         ({"bf16": 0.3}, True, 10, ("fp32", True, False)),
         ({"bf16": 0.3}, False, 1, ("fp32", True, False)),
         ({"bf16": 0.9, "plain": 0.5, "compiled": 0.1}, False, 10, ("fp32", False, False)),
-        ({"bf16": None, "compiled": 0.1}, False, 100, ("fp32", True, True)),
+        ({"bf16": None, "compiled": 0.1}, False, 300, ("fp32", True, True)),
     ],
     ids=["quicker", "another gradient", "a short audit", "too short to compile", "bf16 fails"],
 )
