@@ -6,7 +6,7 @@ import platform
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from operator import attrgetter
 
 import torch
@@ -61,6 +61,14 @@ def peak_share_of_memory(device: torch.device, work: Callable[[], object]) -> fl
     free = module.mem_get_info(device)[0] + module.memory_reserved(device) - before
     work()
     return float((module.max_memory_allocated(device) - before) / free)
+
+
+def random_state(device: torch.device) -> Callable[[], None]:
+    """A function that puts a device's random generator back to where it is now."""
+    if device.type == "cpu":
+        return partial(torch.set_rng_state, torch.get_rng_state())
+    module = torch.get_device_module(device.type)
+    return partial(module.set_rng_state, module.get_rng_state(device), device)
 
 
 @contextmanager

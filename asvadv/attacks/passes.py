@@ -16,6 +16,7 @@ from asvadv.attacks.kernels import QuickKernels, is_compiled
 from asvadv.attacks.objectives import Objective
 from asvadv.attacks.problem import Problem
 from asvadv.attacks.soft_log import SoftLog
+from asvadv.devices import random_state
 from asvadv.errors import AsvadvError
 
 HALF_PRECISIONS = {"bf16": torch.bfloat16, "fp16": torch.float16}
@@ -67,9 +68,8 @@ class Passes:
         """Half precision may find the way, but the model as it is gives the verdict."""
         if self.precision not in HALF_PRECISIONS:
             return found
-        with (
-            QuickKernels(forward=True) if self.quick_kernels and self._is_checked else nullcontext()
-        ):
+        is_quick = self.quick_kernels and self._is_checked
+        with QuickKernels(forward=True) if is_quick else nullcontext():
             exact = replace(self, precision="fp32").probe(problem, found.points, 1, False)
         return replace(found, fooled=exact.found.fooled)
 
@@ -93,13 +93,17 @@ class Passes:
         return self._pass(problem, points, step, needs_gradient, nullcontext())
 
     def _quickly(self, problem: Problem, points: dict[str, Tensor], step: int) -> Probe | None:
-        """None if the model fails with the quick kernels, or gives other logits."""
+        """None if the model fails with the quick kernels, or gives other logits.
+
+        The check draws the same random numbers, so that a run is the same with and without it.
+        """
         model, kernels, known = problem.model, QuickKernels(), None
         if not self._is_checked:
             with suppress(TypeError):  # not every callable has weak references
                 known = _suited.get(model)
             if known is False or is_compiled(model):
                 return None
+        rewind = random_state(problem.goal.labels.device)
         try:
             probe = self._pass(problem, points, step, True, kernels)
         except torch.OutOfMemoryError:
@@ -107,9 +111,11 @@ class Passes:
         except Exception:  # if the fault is the model's own, the plain pass will show it
             if not kernels.exchanges:
                 raise
+            rewind()
             return None
         self.quick_kernels = kernels.exchanges > 0
         if self.quick_kernels and not (self._is_checked or known):
+            rewind()
             plain = self._pass(problem, points, step, False, nullcontext()).logits
             share = _HALF_TOLERANCE if self.precision in HALF_PRECISIONS else _TOLERANCE
             size = plain.nan_to_num(0, 0, 0).abs().max()
@@ -117,6 +123,7 @@ class Passes:
             with suppress(TypeError):
                 _suited[model] = known
             if not known:
+                rewind()
                 return None
         self._is_checked = True
         return probe

@@ -218,13 +218,12 @@ def _scores_needed(run: Audit, metrics: Iterable[Any]) -> int:
 def _report(run: Audit, plan: Run, found: Attacks, titles: Mapping[Any, str], quick: bool) -> None:
     """Of several processes the first writes it, and a later one only if it knows more."""
     run.score_edits(1.0)
-    outcomes = found.outcomes()
-    if plan.threats and not outcomes:
-        raise AsvadvError("the time ran out before any example was attacked; give more --minutes")
     total, edited = len(run.examples.examples), min(map(len, run.edited.values()), default=math.inf)
-    run.keep_only({each.key for each in outcomes or run.clean})
-    is_complete = found.is_complete and min(len(run.clean), edited) == total
     with run.crew.alone("report"):
+        if not (outcomes := found.outcomes()) and plan.threats:
+            raise AsvadvError("the time ran out before any attack had ended; give more --minutes")
+        run.keep_only({each.key for each in outcomes or run.clean})
+        is_complete = found.is_complete and min(len(run.clean), edited) == total
         if run.crew.is_first_to(f"report {digest_of([outcomes, is_complete])}"):
             write_data_dirs(run, plan.threats)
             cut = None if is_complete else found.cut_survivors()

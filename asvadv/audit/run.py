@@ -91,12 +91,12 @@ class Attacks:
             self._push_scores(rung, scores)
         if changed := {place: now for place, now in self.records.items() if now != before[place]}:
             journal.revise(before, changed)
-        journal.refresh()
-        self.records = {
-            place: now for place, now in journal.records.items() if place[0] in self._clean
-        }
 
     def outcomes(self) -> list[Outcome]:
+        """With all that other processes have done by now."""
+        self._journal.refresh()
+        known = self._journal.records.items()
+        self.records = {place: record for place, record in known if place[0] in self._clean}
         stored = map(self._outcome, self.records)
         found = (each.with_speakers_of(self._clean[each.key]) for each in stored)
         return sorted(found, key=lambda each: (each.setting.eps, each.key))

@@ -80,7 +80,9 @@ def identify(crew: Crew, system: System, probed: Sequence[Batch], about: Mapping
     Weights that a function hides are in no digest, but they show in its outputs.
     """
     responses = [verdict(system, single) for single in probed]
-    outputs = [[*system.logits(each.outputs)[0].tolist()] for each in responses]
+    seen = (part for each in responses for part in (each.outputs, each.transformed_logits))
+    # A detector's margin is infinite until it has a threshold.
+    outputs = [part[0].nan_to_num(0, 0, 0).tolist() for part in seen if part is not None]
     now = {"format": _FORMAT, "about": digest_of([__version__, about]), "outputs": outputs}
     path = crew.folder / WORK_FOLDER / "model.json"
     with crew.alone():

@@ -17,7 +17,7 @@ from asvadv.evaluation import evasion
 from asvadv.evaluation.batching import Batching, shapes_of
 from asvadv.evaluation.evasion import EvasionLoss
 from asvadv.evaluation.suite.traits import FULL_PRECISION, Tuning
-from asvadv.evaluation.system import System
+from asvadv.evaluation.system import COMPILING_ATTACKS, System
 from asvadv.threats import Batch, ThreatModel
 
 AUTO = "auto"
@@ -61,30 +61,35 @@ def tune(
 
     ``runs`` counts the examples at all budgets, and ``limit`` the seconds that the audit may take.
     """
-    batch = Batch.join(batching.in_groups(singles, shapes_of, list)[0])
+    first_group, *groups = batching.in_groups(singles, shapes_of, list)
+    groups += [first_group[n:] for n in range(1, len(first_group))]
+    batches = [Batch.join(group) for group in (first_group, *groups[:COMPILING_ATTACKS])]
     best = Tuning(FULL_PRECISION if precision == AUTO else precision)
-    if (first := _timed(system, batch, best)) is None:
+    if (first := _timed(system, batches, best)) is None:
         return best, None
-    seconds, halves = first.seconds, half_precisions(batch.inputs["audio"].device)
+    seconds, halves = first.seconds, half_precisions(singles[0].inputs["audio"].device)
     others = [{"precision": each} for each in halves if precision == AUTO]
     changes = [(_WORTH_A_TRIAL, each) for each in (*others, {"quick_kernels": False})]
     for worth, change in *changes, (_WORTH_COMPILING, {"compiled": True}):
         if min(runs * _TYPICAL_STEPS * seconds, limit) < worth:
             continue
-        found = _timed(system, batch, other := best._replace(**change))  # type: ignore[arg-type]
+        found = _timed(system, batches, other := best._replace(**change))  # type: ignore[arg-type]
         if found and found.seconds <= _MAX_TIME_SHARE * seconds:
             cosine = torch.cosine_similarity(found.direction, first.direction).mean()
             best, seconds = (other, found.seconds) if cosine >= _MIN_COSINE else (best, seconds)
     return best, seconds
 
 
-def _timed(system: System, batch: Batch, tuning: Tuning) -> Timed | None:
-    """None if the system cannot be attacked in that way. The first step only warms up."""
+def _timed(system: System, batches: Sequence[Batch], tuning: Tuning) -> Timed | None:
+    """None if the system cannot be attacked in that way. The first step only warms up.
+
+    The other batches are for compiling: it must then be quicker on a shape that it has not seen.
+    """
     kernels = tuning.quick_kernels and not tuning.compiled
     options = {"precision": tuning.precision, "quick_kernels": kernels}
     attack = FGSM({"audio": 1.0}, norm="l2", objective=EvasionLoss(system), **options)
 
-    def step() -> Timed:
+    def step(batch: Batch = batches[0]) -> Timed:
         torch.manual_seed(0)
         started = time.perf_counter()
         sent = attack(system, batch.inputs, batch.labels, batch.lengths)["audio"]
@@ -98,5 +103,7 @@ def _timed(system: System, batch: Batch, tuning: Tuning) -> Timed | None:
 
     with warnings.catch_warnings(), suppress(Exception):  # a model may refuse in any way
         warnings.simplefilter("ignore")
+        for batch in batches[1:] if tuning.compiled else ():
+            system.compiled_for(partial(step, batch))
         return system.compiled_for(steps) if tuning.compiled else steps()
     return None

@@ -22,6 +22,8 @@ from asvadv.models.clips import BOUNDS, frame_rate_of
 from asvadv.threats.batch import ENROLMENT, Batch, Inputs
 
 _TINY = 1e-30
+# Each new shape may compile for minutes. After so many attacks, it runs uncompiled instead.
+COMPILING_ATTACKS = 2
 _Transform = Callable[[Tensor], Tensor] | None
 _Result = TypeVar("_Result")
 
@@ -37,6 +39,7 @@ class Response(NamedTuple):
 @dataclass
 class _Compiled:
     respond: Any = None
+    attacks: int = 0
     is_on: bool = False
     has_failed: bool = False
 
@@ -103,8 +106,10 @@ class System(nn.Module):
         if not compiled.has_failed:
             try:
                 compiled.respond = compiled.respond or torch.compile(self.respond, dynamic=True)
-                compiled.is_on = True
-                return attack()
+                compiled.is_on, compiled.attacks = True, compiled.attacks + 1
+                is_done = compiled.attacks > COMPILING_ATTACKS
+                with torch.compiler.set_stance("eager_on_recompile") if is_done else nullcontext():
+                    return attack()
             except torch.OutOfMemoryError:
                 raise
             except Exception:  # if the fault is the model's own, it comes again below

@@ -111,3 +111,16 @@ def test_a_model_that_counts_on_its_layout_is_attacked_plainly(reading):
     attack, labels = BIM(0.1, 3), model(pictures).argmax(1)
     plainly = attack.replace(quick_kernels=False)(model, pictures, labels)
     assert torch.equal(attack(model, pictures, labels), plainly)
+
+
+def test_the_check_of_the_kernels_leaves_a_random_models_draws_as_they_are():
+    layers, pictures = stack(), torch.randn(2, 1, 8, 9)
+
+    def model(picture):
+        return layers(picture + torch.randn_like(picture)).mean((2, 3))
+
+    def attacked():
+        torch.manual_seed(0)
+        return BIM(0.1, 3)(model, pictures, torch.zeros(2))
+
+    assert torch.equal(attacked(), attacked())
