@@ -87,6 +87,9 @@ class Attacks:
         before = {place: journal.records[place] for place in self._places(keys)}
         self.records = dict(before)
         self._run_black_box()
+        # An audit that the first release began treats every score as that did, like with like.
+        if scores and any(record.get("tried") is None for record in before.values()):
+            scores = ALL_SCORES
         for rung in range(len(self._threats) if scores else 0):
             self._push_scores(rung, scores)
         if changed := {place: now for place, now in self.records.items() if now != before[place]}:

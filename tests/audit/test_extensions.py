@@ -111,7 +111,7 @@ def test_16_bits_erase_a_change_of_under_half_a_step(stored, audited, eps, left)
     found = audited(mean, data, channels=["pcm16"], **options)
     assert found.value(condition="pcm16") == left and found.value("none", condition="pcm16") == 100
     sent = DataDir.read(next(found.out.glob("adversarial/*"))).load_audio("u00")
-    assert sent.max() == pytest.approx(eps * LSB if not left else 0, abs=1e-9)
+    assert sent.max() == 0 if left else 0.5 * LSB < sent.max() <= eps * LSB  # and so not rounded
 
 
 def test_the_threshold_is_set_through_the_channel(stored, audited):

@@ -35,7 +35,7 @@ def in_place(wavs):
 
 
 def fails_once_perturbed(wavs):
-    if wavs.abs().max() > 0.011:
+    if (wavs.abs() - 0.01).abs().max() > 0.001:
         raise KeyError("band")  # marked
     return wavs
 

@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch import nn
 
+from asvadv.attacks.kernels import QuickKernels
 from asvadv.data import Trial
 
 SAMPLES, EPS = 400, 0.01
@@ -30,7 +31,8 @@ def test_it_is_restored_and_named(forty_percent, audited, way):
     (linear, data), judged = forty_percent, []
 
     def model(wavs):
-        judged.append(wavs.requires_grad or torch.overrides._get_current_function_mode() is None)
+        modes = torch.overrides._get_current_function_mode_stack()
+        judged.append(wavs.requires_grad or all(isinstance(m, QuickKernels) for m in modes))
         return linear(HIDING[way](wavs))
 
     found = audited(model, data, "cm", eps=EPS, threshold=0, quick=True)

@@ -47,8 +47,8 @@ class QuickKernels(TorchFunctionMode):
 def is_compiled(model: object) -> bool:
     """``torch.compile`` chooses its own layouts, and would start again for the quick kernels."""
     parts = model.modules() if isinstance(model, nn.Module) else [model]
-    names = ({*getattr(part, "__dict__", ()), *getattr(part, "_modules", ())} for part in parts)
-    return any(own & {"_orig_mod", "_torchdynamo_orig_callable"} for own in names)
+    marks = "_orig_mod", "_torchdynamo_orig_callable"
+    return any(hasattr(part, mark) for part in parts for mark in marks)
 
 
 def _view(hidden: Tensor, *shape: Any, **options: Any) -> Tensor | None:
