@@ -1,10 +1,12 @@
 """What an audit says while it works, and the time that it has."""
 
+import bisect
 import math
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 from tqdm import tqdm
 
@@ -72,6 +74,26 @@ class Progress:
             self._bar.mininterval, self._estimate_due = pause, math.inf
         else:
             self._bar.update(examples)
+
+
+class Tally:
+    """The result so far, from the journal's records."""
+
+    def __init__(self, is_curve: bool) -> None:
+        self._is_curve, self._values = is_curve, list[float]()
+
+    def add(self, records: Iterable[Mapping[str, Any]]) -> str | None:
+        for each in records:
+            if self._is_curve:
+                fell_at = (each["snr_db"] or math.inf) if each["fooled"] else -math.inf
+                bisect.insort(self._values, fell_at)
+            else:
+                self._values.append(each["right"] and not each["fooled"])
+        if not (count := len(self._values)):
+            return None
+        if self._is_curve:
+            return f"median SNR {self._values[count // 2]:.0f} dB"
+        return f"robust accuracy {100 * sum(self._values) / count:.0f} %"
 
 
 def duration(seconds: float) -> str:

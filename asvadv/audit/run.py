@@ -1,6 +1,5 @@
 """Running an audit's attacks, from where an earlier run stopped."""
 
-import bisect
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -13,7 +12,7 @@ from asvadv.audit import follow_ups
 from asvadv.audit.budgets import folder_name, is_curve
 from asvadv.audit.journal import CUT, ROUNDS_FOLDER, SETTLED, Journal, Place, Record
 from asvadv.audit.listening import audio_file_of
-from asvadv.audit.progress import OutOfTime
+from asvadv.audit.progress import OutOfTime, Tally
 from asvadv.audit.setup import Audit
 from asvadv.corpora.sampling import spread
 from asvadv.data.audio import read_audio
@@ -105,13 +104,14 @@ class Attacks:
         return sorted(found, key=lambda each: (each.setting.eps, each.key))
 
     def cut_survivors(self) -> int:
-        """How many examples still stood when the time ran out in the midst of their attacks."""
-        return len({r["key"] for r in self.records.values() if r.get(CUT) and not r["fooled"]})
+        """How many examples could still get a worse result when their time ran out."""
+        cut = (each for each in self.records.values() if each.get(CUT) and each["right"])
+        return len({r["key"] for r in cut if not r["fooled"] or is_curve(self._threats[0])})
 
     def _run_suite(self) -> None:
         audit, journal, counted = self._audit, self._journal, set[int]()
         chunks = [[each for each in own if each.key in self._clean] for own in audit.chunks]
-        chunks, tally = [*filter(None, chunks)], _Tally(is_curve(self._threats[0]))
+        chunks, tally = [*filter(None, chunks)], Tally(is_curve(self._threats[0]))
 
         def is_done(number: int, shown: bool = True) -> bool:
             keys = [each.key for each in chunks[number]]
@@ -228,23 +228,3 @@ class Attacks:
 
 def _falls_short(outcome: Outcome, goals: tuple[float, float]) -> bool:
     return (outcome.margin or 0.0) <= goals[outcome.label or 0]
-
-
-class _Tally:
-    """The result so far, for the progress bar."""
-
-    def __init__(self, is_curve: bool) -> None:
-        self._is_curve, self._values = is_curve, list[float]()
-
-    def add(self, records: Iterable[Record]) -> str | None:
-        for each in records:
-            if self._is_curve:
-                fell_at = each["snr_db"] or math.inf if each["fooled"] else -math.inf
-                bisect.insort(self._values, fell_at)
-            else:
-                self._values.append(each["right"] and not each["fooled"])
-        if not (count := len(self._values)):
-            return None
-        if self._is_curve:
-            return f"median SNR {self._values[count // 2]:.0f} dB"
-        return f"robust accuracy {100 * sum(self._values) / count:.0f} %"
