@@ -7,7 +7,8 @@ from torch import Tensor
 
 # A run is judged after each tenth of its steps, by its gain over the last three tenths.
 _CHECKS, _WINDOW, _MIN_PERIOD = 10, 3, 5
-# Gains come late when the step shrinks, so that rate is taken several times over.
+# Gains come late, when the step shrinks. So that rate is taken several times over, and a run that
+# is past its middle is never ended.
 _OPTIMISM = 4.0
 
 
@@ -25,7 +26,7 @@ class Hope:
         period = max(_MIN_PERIOD, self.steps // _CHECKS)
         if step % period == 0:
             self.history = (*self.history[-_WINDOW:], self.lowest)
-        if step % period or len(self.history) <= _WINDOW:
+        if step % period or len(self.history) <= _WINDOW or 2 * step > self.steps:
             return torch.zeros_like(shortfall, dtype=torch.bool)
         rate = (self.history[0] - self.lowest) / (_WINDOW * period)
         return self.lowest > _OPTIMISM * rate * (self.steps - step)
