@@ -130,11 +130,10 @@ class Audit:
         self._probed = [examples.single(system, each) for each in probed]
         about = {"contents": contents.whole_digest, "seed": self.seed, **recorded}
         about |= {"defense": system.defense_name, "device": self.device.type}
-        key, batching = (
-            identify(self.crew, system, self._probed, about),
-            Batching.probe(system, self._probed),
-        )
+        batching = Batching.probe(system, self._probed)
         batching.try_quick_kernels(system, self._probed[:1])
+        with batching.kernels():
+            key = identify(self.crew, system, self._probed, about)
         fit = partial(tuning.values_that_fit, system, self._probed[-1], batching.max_values)
         batching.max_values = self.crew.agreed("batch", fit, key)
         # A process that runs out of memory halves its batches, but must plan as the others do.

@@ -1,7 +1,7 @@
 """Which examples may share a pass through a system, without any change to their outputs."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from math import prod
 from typing import Any, TypeVar
@@ -72,6 +72,10 @@ class Batching:
                 quick = _alone(system, singles)
             self.quick_kernels = kernels.exchanges > 0 and _agree(_alone(system, singles), quick)
 
+    def kernels(self) -> AbstractContextManager[Any]:
+        """For passes that take no gradient."""
+        return QuickKernels(forward=True) if self.quick_kernels else nullcontext()
+
     def verified(self, system: System, singles: Sequence[Batch]) -> "Batching":
         """Itself, if each row of these examples' batches is what that example gives alone."""
         if self.judges:
@@ -120,7 +124,7 @@ class Batching:
 
         def together(rows: list[int]) -> None:
             joined = Batch.join([singles[row] for row in rows])
-            with QuickKernels(forward=True) if self.quick_kernels else nullcontext():
+            with self.kernels():
                 outputs = judging.verdict(system, joined, check=False).outputs.cpu()
             before = [clean[row] for row in rows] if clean else ()
             judged = judging.judge(system, joined, judging.Response(outputs), before)

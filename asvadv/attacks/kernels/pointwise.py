@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_MIN_VALUES = 2**18
+_MIN_VALUES, _PIECE = 2**18, 2**16
 _SELU_ALPHA, _SELU_SCALE = 1.6732632423543772, 1.0507009873554805
 
 
@@ -44,10 +44,15 @@ def selu(hidden: Tensor, inplace: bool = False) -> Any:
 class _Elu(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, hidden: Tensor, alpha: float, scale: float, inplace: bool) -> Tensor:
-        below = hidden.clamp_max(0).exp_().sub_(1)
-        made = hidden.clamp_min_(0) if inplace else hidden.clamp_min(0)
+        made = hidden if inplace else hidden.clone()
         ctx.mark_dirty(*[hidden] * inplace)
-        ctx.save_for_backward(made.add_(below, alpha=alpha).mul_(scale))
+        in_memory_order = made.permute(sorted(range(made.ndim), key=made.stride, reverse=True))
+        is_dense = in_memory_order.is_contiguous()
+        # Piece by piece, so that the six passes stay in the cache.
+        for piece in in_memory_order.view(-1).split(_PIECE) if is_dense else [made]:
+            below = piece.clamp_max(0).exp_().sub_(1)
+            piece.clamp_min_(0).add_(below, alpha=alpha).mul_(scale)
+        ctx.save_for_backward(made)
         ctx.settings = alpha, scale, 1, True
         return made
 

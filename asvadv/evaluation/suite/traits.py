@@ -49,15 +49,16 @@ class Traits(NamedTuple):
         batching: Batching | None = None,
     ) -> "Traits":
         singles = [examples.single(system, each) for each in spread(among, PROBED_EXAMPLES)]
+        batching = batching or Batching.probe(system, singles)
         torch.manual_seed(examples.seed)
         margins, variation = [], 0.0
         for single in singles:
-            draws = torch.cat([judging.respond(system, single).outputs for _ in range(2)])
+            with batching.kernels():
+                draws = torch.cat([judging.respond(system, single).outputs for _ in range(2)])
             variation = max(variation, float((draws.amax(0) - draws.amin(0)).max()))
             margins.append(system.logits(draws)[0].topk(2).values.diff().abs())
         scale = float(torch.cat(margins).median()) or 1.0
         with blamed_on(f"the model fails on '{singles[0].examples[0].key}'"):
             takes_logs = evasion.takes_logs(system, singles[0])
         is_random = variation > judging.TOLERANCE * scale
-        batching = batching or Batching.probe(system, singles)
         return cls(system.logits(draws).shape[1], scale, is_random, batching, takes_logs)
