@@ -70,6 +70,8 @@ class Ascent:
         active, last = ~settled.fooled, max(at)
         on_host = looks = active.device.type == "cpu"
         hope = Hope(self.steps) if self.gives_up else None
+        is_single = self.passes.draws == 1 and not self.only_improving
+        self.passes.spares_fooled = self.stops and on_host and is_single
         kept: Probe | None = None
         best: Candidates | None = None
         for step in range(last + 1):
@@ -105,6 +107,14 @@ class Ascent:
                 if not on_host or done.any():
                     settled = settled.with_rows(problem.rows, here, active & done)
                     active = active & ~done
+            if needs_gradient and not probe.gradients:
+                if not active.any():
+                    continue
+                # Full precision did not confirm it. That may well recur, so nothing is spared now.
+                self.passes.spares_fooled = False
+                probe.gradients = self.passes.probe(
+                    problem, probe.found.points, step, True
+                ).gradients
             if step < last:
                 self._advance(step_rules, probe)
                 if self.shrink and kept:  # the next point, within a smaller budget, replaces it

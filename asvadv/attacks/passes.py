@@ -42,13 +42,17 @@ class NonFiniteGradientWarning(RuntimeWarning):
 
 @dataclass
 class Passes:
-    """The passes of one run. They never wait for the device, so ``warn`` must follow them."""
+    """The passes of one run. They never wait for the device, so ``warn`` must follow them.
+
+    While ``spares_fooled`` is set, a batch that is fooled throughout gets no backward pass.
+    """
 
     objective: Objective
     draws: int
     precision: str
     quick_kernels: bool
     soft_log: SoftLog | None
+    spares_fooled: bool = False
     _is_checked: bool = False
     _faults: dict[str, Tensor] = field(default_factory=dict)
 
@@ -144,11 +148,11 @@ class Passes:
                 logits = problem.logits(leaves)
             with torch.autocast(logits.device.type, enabled=False):
                 value = problem.values(self.objective, logits)
-                if needs_gradient:
+                fooled = self.objective.fooled(logits.detach(), problem.goal)
+                if needs_gradient and not (self.spares_fooled and fooled.all()):
                     if self.soft_log:
                         self.soft_log.soften(problem, logits, step)
                     gradients = self._gradients(value.sum(), logits, leaves)
-        fooled = self.objective.fooled(logits.detach(), problem.goal)
         if step == 0 and gradients:
             moves = torch.stack([gradient.flatten(1).any(1) for gradient in gradients]).any(0)
             self._note(_ZERO, (~moves & ~fooled).any())

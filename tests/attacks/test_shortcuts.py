@@ -68,6 +68,20 @@ def test_a_run_goes_on_from_a_given_point_within_its_budget():
     assert sent.tolist() == [pytest.approx([0.6, 1.0])]
 
 
+def test_a_run_goes_on_if_only_half_precision_is_fooled():
+    backward = []
+
+    def model(inputs):
+        if inputs.requires_grad:
+            inputs.register_hook(backward.append)
+        return inputs.sum(1) + 0.3 * torch.is_autocast_enabled("cpu")
+
+    attack, start = BIM(1.0, 10, stop_when_fooled=True), torch.tensor([[-0.55]])
+    assert attack(model, start, torch.zeros(1)).item() == pytest.approx(0.05) and len(backward) == 6
+    sent = attack.replace(precision="bf16")(model, start, torch.zeros(1))
+    assert sent.item() == pytest.approx(0.05)
+
+
 def test_an_unknown_precision_is_refused():
     with pytest.raises(AsvadvError, match="precision must be"):
         PGD(0.1, precision="fp8")
