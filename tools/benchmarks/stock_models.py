@@ -99,6 +99,30 @@ class SENet34(nn.Module):
         return self.classifier(self.blocks(self.stem(features[:, None])).mean((2, 3)))
 
 
+class VGG(nn.Module):
+    def __init__(self, ours: models.VGG) -> None:
+        super().__init__()
+        self.convolutions, channels = nn.Sequential(), 1
+        width, hidden = next(ours.parameters()).shape[0], ours.classifier[-1].in_features
+        for stage in (1,), (2,), (4, 4), (8, 8), (8, 8):
+            for multiple in stage:
+                self.convolutions.extend(
+                    [*_normalized(channels, multiple * width, 3), nn.ReLU(True)]
+                )
+                channels = multiple * width
+            self.convolutions.append(nn.MaxPool2d(2))
+        self.classifier = nn.Sequential(
+            *(nn.AdaptiveAvgPool2d(7), nn.Flatten()),
+            *(nn.Linear(channels * 49, hidden), nn.ReLU(True), nn.Dropout()),
+            *(nn.Linear(hidden, hidden), nn.ReLU(True), nn.Dropout()),
+            nn.Linear(hidden, 2),
+        )
+        _take_weights(self, ours)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return self.classifier(self.convolutions(features[:, None]))
+
+
 def conv_stack() -> nn.Sequential:
     """Conv2d, BatchNorm, ReLU and pooling, four times, on ``(batch, frames, bins)``."""
     layers, channels = nn.Sequential(nn.Unflatten(1, (1, -1))), 1
