@@ -32,7 +32,7 @@ def stft(
         wavs = F.pad(wavs[None], (n_fft // 2, n_fft // 2), pad_mode)[0]
     left = (n_fft - len(window)) // 2
     window = F.pad(window, (left, n_fft - len(window) - left))
-    return _Stft.apply(wavs, window, hop_length or n_fft // 4).transpose(1, 2)  # type: ignore[no-any-return]
+    return _Stft.apply(wavs, window, hop_length or n_fft // 4).transpose(1, 2)
 
 
 class _Stft(torch.autograd.Function):
@@ -41,7 +41,7 @@ class _Stft(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, wavs: Tensor, window: Tensor, hop: int) -> Tensor:
         ctx.window, ctx.hop, ctx.samples = window, hop, wavs.shape[1]
-        return torch.fft.rfft(wavs.unfold(1, len(window), hop) * window)  # type: ignore[no-any-return]
+        return torch.fft.rfft(wavs.unfold(1, len(window), hop) * window)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
@@ -61,7 +61,7 @@ class _Stft(torch.autograd.Function):
 def magnitude(cells: Tensor, **options: Any) -> Tensor | None:
     """PyTorch's ``abs`` of complex numbers takes care of a range that no spectrum has."""
     is_large = cells.is_cpu and cells.dtype == torch.complex64 and cells.numel() >= _MIN_CELLS
-    return _Magnitude.apply(cells) if is_large and not options else None  # type: ignore[no-any-return]
+    return _Magnitude.apply(cells) if is_large and not options else None
 
 
 class _Magnitude(torch.autograd.Function):
@@ -75,4 +75,4 @@ class _Magnitude(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
         cells, made = ctx.saved_tensors
         slope = torch.div(gradient, made, out=torch.empty_like(made))
-        return cells * slope.masked_fill_(made == 0, 0)  # type: ignore[no-any-return]
+        return cells * slope.masked_fill_(made == 0, 0)
