@@ -14,6 +14,7 @@ from asvadv.data.crop_store import CropStore
 from asvadv.data.datadir import DataDir
 from asvadv.data.datasets import RandomCrops
 from asvadv.data.video import SAMPLES_PER_FRAME, Frames, frame_numbers, frames_in
+from asvadv.devices import sent_to
 
 
 def as_video(frames: Frames) -> Tensor:
@@ -38,7 +39,7 @@ class Clips:
         clip = {"audio": torch.from_numpy(self.data.load_audio(key))}
         if self.crops:
             clip["video"] = as_video(self.crops.frames(key, 0, frames_in(len(clip["audio"]))))
-        return {name: values[None].to(device) for name, values in clip.items()}
+        return {name: sent_to(values[None], torch.device(device)) for name, values in clip.items()}
 
     def excerpt(self, key: str, seconds: float, position: float = 0.0) -> dict[str, Tensor]:
         """So many seconds from a frame's start, ``position`` (0 to 1) of the way through.

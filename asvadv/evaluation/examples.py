@@ -14,7 +14,6 @@ from asvadv.data import SAMPLE_RATE, DataDir
 from asvadv.data.ark import Array
 from asvadv.data.crop_store import CropStore
 from asvadv.data.excerpts import Clips
-from asvadv.devices import sent_to
 from asvadv.evaluation.batching import Batching, shapes_of
 from asvadv.evaluation.system import System
 from asvadv.models.clips import inputs_for
@@ -71,8 +70,7 @@ class ExampleSet:
         """An utterance as a batch of one."""
         if self.features is not None:
             return {"audio": torch.tensor(self.features[utterance], device=self.device)[None]}
-        clip = Clips(self.data, self.crops).whole(utterance, "cpu")
-        clip = {name: sent_to(values, torch.device(self.device)) for name, values in clip.items()}
+        clip = Clips(self.data, self.crops).whole(utterance, str(self.device))
         end = self.max_seconds and max(1, round(self.max_seconds * SAMPLE_RATE))
         return {**clip, "audio": clip["audio"][:, : end or None]}
 
