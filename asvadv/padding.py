@@ -1,14 +1,30 @@
 """SpeechBrain's relative lengths as counts and masks."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from asvadv.errors import AsvadvError
 
 Count = TypeVar("Count", int, Tensor)
+_LENGTH_ARGUMENTS = ("lengths", "wav_lens", "wav_len", "lens")
+
+
+def length_argument(model: Callable[..., Any]) -> str | None:
+    """The name under which the model takes relative lengths, if it does."""
+    while isinstance(model, nn.Module):
+        if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
+            model = model.module
+        else:
+            model = getattr(model, "_orig_mod", model.forward)  # torch.compile's wrapper
+    try:
+        parameters = inspect.signature(model).parameters
+    except (TypeError, ValueError):
+        return None
+    return next((name for name in _LENGTH_ARGUMENTS if name in parameters), None)
 
 
 def checked_lengths(lengths: Tensor, padded: Tensor) -> Tensor:

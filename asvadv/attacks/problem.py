@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from asvadv.attacks.objectives import Goal, Objective
-from asvadv.attacks.victim import as_logits, length_argument
+from asvadv.attacks.victim import as_logits
 from asvadv.errors import AsvadvError, suggest
+from asvadv.padding import length_argument
 
 _ONLY = "input"
 

@@ -1,29 +1,9 @@
-"""Calling the model under attack."""
-
-import inspect
-from collections.abc import Callable
-from typing import Any
+"""Reading the outputs of the model under attack."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from asvadv.errors import AsvadvError
-
-_LENGTH_ARGUMENTS = ("lengths", "wav_lens", "wav_len", "lens")
-
-
-def length_argument(model: Callable[..., Any]) -> str | None:
-    """The name under which the model takes relative lengths, if it does."""
-    while isinstance(model, nn.Module):
-        if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
-            model = model.module
-        else:
-            model = getattr(model, "_orig_mod", model.forward)  # torch.compile's wrapper
-    try:
-        parameters = inspect.signature(model).parameters
-    except (TypeError, ValueError):
-        return None
-    return next((name for name in _LENGTH_ARGUMENTS if name in parameters), None)
 
 
 def as_logits(outputs: object, batch_size: int) -> Tensor:

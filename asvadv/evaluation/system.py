@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from asvadv.attacks.victim import as_logits, length_argument
+from asvadv.attacks.victim import as_logits
 from asvadv.data import FRAME_RATE
 from asvadv.defenses import Cascade
 from asvadv.defenses.detector import l1_distance
@@ -19,6 +19,7 @@ from asvadv.evaluation.enrolments import pack, unpack
 from asvadv.evaluation.extension import Extension
 from asvadv.evaluation.outcomes import NO_DEFENSE
 from asvadv.models.clips import BOUNDS, frame_rate_of
+from asvadv.padding import length_argument
 from asvadv.threats.batch import ENROLMENT, Batch, Inputs
 
 _TINY = 1e-30

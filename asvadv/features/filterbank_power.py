@@ -20,6 +20,9 @@ def filterbank_power(wavs: Tensor, window: Tensor, filters: Tensor, n_fft: int, 
 
     Frame ``t`` starts at sample ``t * hop``: the caller pads.
     """
+    if torch.jit.is_tracing():  # an exported model can hold no Python
+        spectrum = torch.fft.rfft(wavs.unfold(1, len(window), hop) * window, n_fft)
+        return torch.view_as_real(spectrum).square().sum(3) @ filters
     return _FilterbankPower.apply(wavs, window, filters, n_fft, hop)
 
 

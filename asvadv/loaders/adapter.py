@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from asvadv.attacks.victim import length_argument
 from asvadv.data import SAMPLE_RATE
 from asvadv.errors import AsvadvError
 from asvadv.loaders.class_order import bonafide_second
 from asvadv.loaders.outputs import OutputChoice
 from asvadv.loaders.script_gradients import ScriptGradients
 from asvadv.loaders.signatures import required_arguments
+from asvadv.padding import length_argument
 
 _ENROLMENT = re.compile("enrol|ref", re.IGNORECASE)
 
@@ -130,6 +130,11 @@ class PairAdapter(Adapter):
     def _pair(self, enrolment: Any, test: Tensor) -> Tensor:
         sides = (test.clone(), enrolment) if self._test_first else (enrolment, test.clone())
         return self._answer(test, *sides).flatten()
+
+
+def parts_of(model: nn.Module) -> nn.ModuleList:
+    """A loaded model, and then the modules outside it that hold some of its weights."""
+    return nn.ModuleList([model, *(model.owners() if isinstance(model, Adapter) else ())])
 
 
 def _drop_prefix(_: nn.Module, state: dict[str, Any], prefix: str, __: Any) -> None:

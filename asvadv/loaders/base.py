@@ -12,16 +12,16 @@ from typing import Any
 from torch import nn
 
 from asvadv import plugins
-from asvadv.attacks.victim import length_argument
 from asvadv.data import SAMPLE_RATE
 from asvadv.data.labels import CM_CLASSES
 from asvadv.defenses import Cascade
 from asvadv.errors import AsvadvError
-from asvadv.loaders.adapter import Adapter, PaddedAdapter, PairAdapter
+from asvadv.loaders.adapter import Adapter, PaddedAdapter, PairAdapter, parts_of
 from asvadv.loaders.class_order import bonafide_among, settle_order
 from asvadv.loaders.outputs import OutputChoice
 from asvadv.loaders.recognizing import with_loader
 from asvadv.loaders.signatures import takes_two_recordings
+from asvadv.padding import length_argument
 
 _MIN_RATE, _MAX_RATE = 1000, 768000
 _VIDEO = ("frame_rate", "takes_video")
@@ -102,8 +102,7 @@ def ready(loaded: LoadedModel) -> nn.Module:
     """The model in eval mode, for a caller that writes no report and so has the notes logged."""
     for note in loaded.notes:
         logging.getLogger("asvadv").warning(note)
-    model = loaded.model
-    for module in model, *(model.owners() if isinstance(model, Adapter) else ()):
+    for module in parts_of(model := loaded.model):
         with suppress(NotImplementedError):  # a torch.export program has its mode built in
             module.eval()
     return model

@@ -4,6 +4,7 @@ from asvadv.models.aasist import AASIST
 from asvadv.models.audio_visual import OPV, MultiView
 from asvadv.models.campplus import CAMPlusPlus
 from asvadv.models.face_resnet import FaceResNet
+from asvadv.models.floored import Floored
 from asvadv.models.lcnn import LCNN, LCNNFusion
 from asvadv.models.local_attention import LocalAttention
 from asvadv.models.mouth_cnn import MouthCNN
@@ -25,6 +26,7 @@ __all__ = [
     "VGG",
     "CAMPlusPlus",
     "FaceResNet",
+    "Floored",
     "LCNNFusion",
     "LSTMFusion",
     "LocalAttention",

@@ -112,7 +112,7 @@ class _PooledSincFilters(nn.Module):
         runs = F.pad(wavs.to(self.matrix.dtype), (0, self.hop)).unfold(1, size, self.hop)
         filtered = F.linear(runs.contiguous(), self.matrix).unflatten(2, (_POOL**2, -1))
         pooled = F.max_pool2d(filtered.abs().permute(0, 3, 1, 2), (1, _POOL**2))
-        by_frame = pooled.permute(0, 2, 3, 1).reshape(len(wavs), 1, -1, _BANDS)
+        by_frame = pooled.permute(0, 2, 3, 1).reshape(wavs.shape[0], 1, -1, _BANDS)
         return by_frame[:, :, :frames].transpose(2, 3).contiguous()
 
 

@@ -153,6 +153,8 @@ class _ContextAwareMask(nn.Module):
 
 
 def _segment_means(hidden: Tensor, mask: Tensor | None) -> Tensor:
+    if torch.jit.is_tracing():  # which would fix the number of segments
+        return F.avg_pool1d(hidden.mT, _SEGMENT_FRAMES, ceil_mode=True).mT
     if mask is None:
         return torch.stack([each.mean(1) for each in hidden.split(_SEGMENT_FRAMES, 1)], 1)
     # Each segment becomes a row, so that one mean does for all.

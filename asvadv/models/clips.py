@@ -60,6 +60,6 @@ def trim_or_tile(values: Tensor, steps: int, lengths: Tensor | None = None) -> T
         index = torch.arange(steps, device=values.device) % counts.clamp_min(1)[:, None]
         index = index.view(*index.shape, *[1] * (values.ndim - 2))
         return values.gather(1, index.expand(-1, -1, *values.shape[2:]))
-    if values.shape[1] >= steps:
+    if not torch.jit.is_tracing() and values.shape[1] >= steps:
         return values[:, :steps]
     return values[:, torch.arange(steps, device=values.device) % values.shape[1]]

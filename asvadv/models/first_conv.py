@@ -18,7 +18,11 @@ _TILE = 4
 def same_conv(hidden: Tensor, weight: Tensor, bias: Tensor | None, stride: Sequence[int]) -> Tensor:
     """``F.conv2d`` with an odd, square kernel and half of it as padding; strides are 1 or 2."""
     trains = weight.requires_grad or (bias is not None and bias.requires_grad)
-    if hidden.shape[1] == 1 and hidden.device.type == "cpu" and not trains:
+    if (
+        hidden.shape[1] == 1
+        and hidden.device.type == "cpu"
+        and not (trains or torch.jit.is_tracing())
+    ):
         return _OneChannelConv.apply(hidden, weight, bias, tuple(stride))
     return F.conv2d(hidden, weight, bias, stride, weight.shape[2] // 2)
 

@@ -8,7 +8,7 @@ from asvadv.errors import AsvadvError
 from asvadv.features import LogMel
 from asvadv.models.folding import fold
 from asvadv.models.masking import mask_after
-from asvadv.padding import clear_padding, frame_mask, shortest_known
+from asvadv.padding import clear_padding, frame_mask, masked_mean, shortest_known
 
 # (channels, padding, max-pool after) of layers 2 to 8.
 _LAYERS = (
@@ -36,6 +36,8 @@ class SpeakerCNN(nn.Module):
         Number of speakers.
     front_end : LogMel, optional
         The paper's 32 bands unless given.
+    pooling : "max" or "mean"
+        Over time. The paper takes the maximum, which an attack can set in a single frame.
 
     Example
     -------
@@ -44,8 +46,15 @@ class SpeakerCNN(nn.Module):
     torch.Size([2, 251])
     """
 
-    def __init__(self, n_classes: int, front_end: LogMel | None = None) -> None:
+    pooling = "max"  # for a model that was pickled without it
+
+    def __init__(
+        self, n_classes: int, front_end: LogMel | None = None, pooling: str = "max"
+    ) -> None:
         super().__init__()
+        if pooling not in ("max", "mean"):
+            raise AsvadvError(f"pooling must be max or mean, not {pooling!r}")
+        self.pooling = pooling
         self.front_end = front_end or LogMel()
         self.smoother = _Smoother(self.front_end.n_mels)
         self.blocks = nn.ModuleList()
@@ -73,6 +82,8 @@ class SpeakerCNN(nn.Module):
         hidden = self.smoother(clear_padding(hidden, mask))
         for block in self.blocks:
             hidden, mask = block(clear_padding(hidden, mask), mask)
+        if self.pooling == "mean":
+            return self.classifier(masked_mean(hidden[:, :, 0], mask, 2))
         # After a ReLU nothing is below zero, so cleared padding cannot win the maximum.
         return self.classifier(clear_padding(hidden, mask).amax(dim=(2, 3)))
 

@@ -10,6 +10,7 @@ from asvadv.errors import AsvadvError
 from asvadv.models.clips import frame_rate_of
 from asvadv.models.encoder import Encoder
 from asvadv.models.fbank_encoder import FbankEncoder
+from asvadv.models.floored import Floored
 from asvadv.padding import each_alone
 
 
@@ -34,7 +35,7 @@ class Verifier(nn.Module):
 
     def embed(self, wavs: Any, lengths: Tensor | None = None) -> Tensor:
         """``(batch, dims)`` of norm 1. Padding reaches only the encoders that mask it exactly."""
-        if isinstance(self.encoder, Encoder | FbankEncoder):
+        if isinstance(self.encoder, Encoder | FbankEncoder | Floored):
             return F.normalize(self.encoder(wavs, lengths).flatten(1), dim=1)
         parts = each_alone(lambda part: self.encoder(part).flatten(1), wavs, lengths)
         return F.normalize(torch.cat(parts), dim=1)

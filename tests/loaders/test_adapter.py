@@ -11,13 +11,13 @@ from speechbrain.inference.classifiers import EncoderClassifier
 from torch import nn
 
 from asvadv import AsvadvError, load_model
-from asvadv.attacks.victim import length_argument
 from asvadv.evaluation.enrolments import pack, unpack
 from asvadv.evaluation.system import System
 from asvadv.loaders import LoadedModel
 from asvadv.loaders.base import load
 from asvadv.loaders.class_order import bonafide_among
 from asvadv.models.pretrained import place_model
+from asvadv.padding import length_argument
 
 WAVS = torch.arange(30.0).view(3, 10)
 TWO, FIVE = WAVS[:, :2], WAVS[:, :5]
