@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from difflib import get_close_matches
 from functools import partial
 from typing import Any
@@ -13,10 +13,11 @@ from speechbrain.processing.features import InputNormalization
 from torch import Tensor, nn
 
 from asvadv import plugins
-from asvadv.attacks import GradientAttack
+from asvadv.attacks import GradientAttack, Objective
 from asvadv.attacks.freeze import frozen
+from asvadv.brains.adversaries import noisy, weakened, with_objective
+from asvadv.brains.averaging import AveragingBrain
 from asvadv.brains.batches import on_device, read_field, with_values
-from asvadv.brains.distributed import DistributedBrain
 from asvadv.errors import AsvadvError
 
 _DEFAULTS = {
@@ -25,12 +26,15 @@ _DEFAULTS = {
     "clean_weight": 1.0,
     "adversarial_weight": 1.0,
     "clean_epochs": 0,
+    "ramp_epochs": 0,
+    "noise_sigma": 0.0,
+    "teacher": None,
     "attack_input": "sig",
     "attack_label": "spk_id_encoded",
 }
 
 
-class AdversarialBrain(DistributedBrain):
+class AdversarialBrain(AveragingBrain):
     """Use it in place of ``speechbrain.Brain``, and name an ``adversary`` in the hparams.
 
     Your ``compute_forward`` and ``compute_objectives`` stay as they are. Each training
@@ -46,11 +50,23 @@ class AdversarialBrain(DistributedBrain):
         None trains on clean data.
     training_loss : function, or the name of one
         Takes the place of that loss. It gets the Brain and a clean batch, calls ``perturb``
-        itself, and returns the batch that the model saw, the outputs and the loss.
+        itself, and returns the batch that the model saw, the outputs and the loss. Built in are
+        ``trades=BETA`` and ``pairing=WEIGHT``; and ``distillation=embeddings``, ``=logits`` or
+        ``=values``, which needs no labels.
+    teacher : mapping of modules
+        For distillation, in place of the Brain's own of those names. By default it is the model
+        as it is when ``fit`` is called.
     clean_weight, adversarial_weight : float
         Both 1 by default.
     clean_epochs : int
         Epochs of clean training before the adversary joins; 0 by default.
+    ramp_epochs : int
+        After them, the adversary's budget grows over so many epochs; 0 by default.
+    weight_averaging : float
+        The decay, such as 0.995, of a moving average of the weights over the optimiser's steps.
+        The average is what is validated, saved and left in the modules. 0, the default, is none.
+    noise_sigma : float
+        The adversary first adds Gaussian noise of this deviation, as randomised smoothing does.
     attack_input : str or list of str
         The batch field to perturb, ``"sig"`` by default. With a list, the adversary
         gets a mapping of modalities under these names.
@@ -88,9 +104,18 @@ class AdversarialBrain(DistributedBrain):
             )
         return logits
 
-    def perturb(self, batch: Any, attack: GradientAttack | None = None) -> Any:
-        """A copy of the batch that ``attack``, or else the adversary, has perturbed."""
-        self._adversary_used = True
+    def batch_size_of(self, batch: Any) -> int:
+        """The number of examples in a batch."""
+        return len(next(iter(self._attack_fields(batch).values()))[0])
+
+    def perturb(
+        self, batch: Any, attack: GradientAttack | None = None, objective: Objective | None = None
+    ) -> Any:
+        """A copy of the batch that ``attack``, or else the adversary, has perturbed.
+
+        A training loss may supply the ``objective``, if the attack has none of its own.
+        """
+        self._adversary_used, is_training = True, attack is None
         attack = attack or self._setting("adversary")
         if attack is None:
             raise AsvadvError("there is no attack: give one, or set 'adversary' in the hparams")
@@ -99,12 +124,22 @@ class AdversarialBrain(DistributedBrain):
         if getattr(attack, "stop_when_fooled", False):
             raise AsvadvError("a Brain attacks whole batches: turn stop_when_fooled off")
         batch = on_device(batch, self.device)
-        keys = self._setting("attack_input")
-        keys = [keys] if isinstance(keys, str) else keys
-        fields = {key: read_field(batch, key, "attack_input") for key in keys}
+        fields = self._attack_fields(batch)
         inputs = {key: values for key, (values, _) in fields.items()}
         lengths = {key: sizes for key, (_, sizes) in fields.items() if sizes is not None}
-        labels, _ = read_field(batch, self._setting("attack_label"), "attack_label")
+        if objective is not None:
+            attack = with_objective(attack, objective)
+        if objective is None or objective.uses_labels:
+            labels, _ = read_field(batch, self._setting("attack_label"), "attack_label")
+        else:
+            labels = torch.zeros(self.batch_size_of(batch), dtype=torch.long)
+        if is_training:
+            adversarial_epochs = self._epochs_done - self._setting("clean_epochs") + 1
+            attack = weakened(
+                attack, max(1, adversarial_epochs) / (self._setting("ramp_epochs") + 1)
+            )
+            if sigma := self._setting("noise_sigma"):
+                inputs = {key: noisy(inputs[key], lengths.get(key), sigma) for key in inputs}
 
         def model(values: Mapping[str, Tensor]) -> Tensor:
             return self.attack_logits(self.compute_forward(with_values(batch, values), Stage.VALID))
@@ -136,6 +171,10 @@ class AdversarialBrain(DistributedBrain):
             )
         if self._setting("training_loss") and self._setting("adversary") is None:
             warnings.warn("training is clean: training_loss needs an adversary", stacklevel=2)
+        if min(self._setting("ramp_epochs"), self._setting("noise_sigma")) < 0:
+            raise AsvadvError("ramp_epochs and noise_sigma must be 0 or more")
+        if self._setting("adversary") is not None:
+            self._loss()  # now, since a teacher is copied before a checkpoint is loaded
         super().fit(self._watch(epoch_counter), *args, **kwargs)
         if (
             self._setting("adversary")
@@ -154,12 +193,9 @@ class AdversarialBrain(DistributedBrain):
         should_step = self.step % self.grad_accumulation_factor == 0
         self.on_fit_batch_start(batch, should_step)
         batch = on_device(batch, self.device)
-        if self._training_loss is None:
-            given = self._setting("training_loss") or "weighted"
-            self._training_loss = plugins.build("brains/losses", given)[1]
         with self.no_sync(not should_step):
             with self.training_ctx:
-                batch, outputs, loss = self._training_loss(self, batch)
+                batch, outputs, loss = self._loss()(self, batch)
             scaled_loss = self.scaler.scale(loss / self.grad_accumulation_factor)
             self.check_loss_isfinite(scaled_loss)
             scaled_loss.backward()
@@ -206,8 +242,29 @@ class AdversarialBrain(DistributedBrain):
         finally:
             del self.__dict__["evaluate_batch"]
 
+    @contextmanager
+    def replaced(self, modules: Mapping[str, nn.Module]) -> Iterator[None]:
+        """Within it, ``compute_forward`` runs these modules in place of those of the same names."""
+        own = {name: self.modules[name] for name in modules}
+        self.modules.update(modules)
+        try:
+            yield
+        finally:
+            self.modules.update(own)
+
     def _setting(self, name: str) -> Any:
         return getattr(getattr(self, "hparams", None), name, _DEFAULTS[name])
+
+    def _loss(self) -> Any:
+        if self._training_loss is None:
+            given = self._setting("training_loss") or "weighted"
+            self._training_loss = plugins.build("brains/losses", given, brain=self)[1]
+        return self._training_loss
+
+    def _attack_fields(self, batch: Any) -> dict[str, tuple[Tensor, Tensor | None]]:
+        keys = self._setting("attack_input")
+        keys = [keys] if isinstance(keys, str) else keys
+        return {key: read_field(batch, key, "attack_input") for key in keys}
 
     def _is_adversarial(self) -> bool:
         return (
@@ -247,16 +304,7 @@ class AdversarialBrain(DistributedBrain):
         settings = vars(self.hparams).values() if hasattr(self, "hparams") else ()
         return nn.ModuleList([self.modules, *(m for m in settings if isinstance(m, nn.Module))])
 
-    @contextmanager
-    def _unwrapped(self) -> Iterator[None]:
+    def _unwrapped(self) -> AbstractContextManager[None]:
         """Keep the attack out of DDP, whose wrappers expect one backward pass for each forward."""
-        wrappers = {
-            name: module
-            for name, module in self.modules.items()
-            if isinstance(module, nn.parallel.DistributedDataParallel)
-        }
-        self.modules.update({name: wrapper.module for name, wrapper in wrappers.items()})
-        try:
-            yield
-        finally:
-            self.modules.update(wrappers)
+        parallel, modules = nn.parallel.DistributedDataParallel, self.modules.items()
+        return self.replaced({name: m.module for name, m in modules if isinstance(m, parallel)})

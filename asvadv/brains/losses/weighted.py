@@ -6,7 +6,7 @@ from typing import Any
 from speechbrain import Stage
 from torch import Tensor
 
-from asvadv.brains.batches import half, joined, read_field
+from asvadv.brains.batches import half, joined
 
 
 def weighted_loss(brain: Any, clean: Any) -> tuple[Any, Any, Tensor]:
@@ -16,7 +16,7 @@ def weighted_loss(brain: Any, clean: Any) -> tuple[Any, Any, Tensor]:
     outputs = brain.compute_forward(batch, Stage.TRAIN)
     if weights[0] in (0, weights[1]):
         return batch, outputs, sum(weights) * brain.compute_objectives(outputs, batch, Stage.TRAIN)
-    size = len(read_field(clean, brain._setting("attack_label"), "attack_label")[0])
+    size = brain.batch_size_of(clean)
     clean_loss, adversarial_loss = (
         brain.compute_objectives(half(outputs, which, size), part, Stage.TRAIN)
         for which, part in enumerate((clean, adversarial))

@@ -38,6 +38,8 @@ def train_countermeasures(
     training_loss: Any = None,
     clean_weight: float = 1.0,
     clean_epochs: int = 0,
+    ramp_epochs: int = 0,
+    weight_averaging: float = 0.0,
 ) -> None:
     """Train ``model()`` so many times, on random excerpts with both classes equally often.
 
@@ -47,7 +49,9 @@ def train_countermeasures(
     schedule = Schedule(*common, grad_accumulation_factor, precision)
     if runs < 1 or seconds <= 0 or isinstance(model, nn.Module):
         raise AsvadvError("runs must be 1 or more, seconds above 0, and the model a !name:")
-    hparams = schedule.adversarial("label", adversary, training_loss, clean_weight, clean_epochs)
+    hparams = schedule.adversarial(
+        "label", adversary, training_loss, clean_weight, clean_epochs, ramp_epochs, weight_averaging
+    )
     for run in range(1, runs + 1):
         torch.manual_seed(seed + run)
         network = model()

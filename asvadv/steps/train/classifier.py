@@ -36,6 +36,8 @@ def train_classifier(
     seed: int,
     grad_accumulation_factor: int = 1,
     training_loss: Any = None,
+    ramp_epochs: int = 0,
+    weight_averaging: float = 0.0,
 ) -> None:
     """Train ``model(n_classes=...)`` on random crops, going on from the last checkpoint.
 
@@ -44,7 +46,9 @@ def train_classifier(
     """
     common = optimizer, lr_scheduler, epochs, batch_size, max_grad_norm, seed
     schedule = Schedule(*common, grad_accumulation_factor, precision)
-    hparams = schedule.adversarial(SPEAKER, adversary, training_loss, clean_weight, clean_epochs)
+    hparams = schedule.adversarial(
+        SPEAKER, adversary, training_loss, clean_weight, clean_epochs, ramp_epochs, weight_averaging
+    )
     data = prepared(job, "train")
     write_text(job.folder / "speakers.txt", "\n".join(data.speakers) + "\n")
     torch.manual_seed(seed)

@@ -15,7 +15,6 @@ from asvadv.errors import AsvadvError
 from asvadv.experiment.job import Job
 from asvadv.loaders.experiment import find_weights
 from asvadv.models.weights import load_weights
-from asvadv.steps.evaluate.running import own_eps
 from asvadv.steps.prepare.features import open_store
 from asvadv.steps.preparing import prepared
 from asvadv.steps.train.fitting import Optimizer, Schedule, Scheduler
@@ -44,6 +43,8 @@ def train_countermeasure(
     grad_accumulation_factor: int = 1,
     training_loss: Any = None,
     waveform_seconds: float | None = None,
+    clean_epochs: int = 0,
+    weight_averaging: float = 0.0,
 ) -> None:
     """Train ``model(n_classes=2)`` on balanced batches, from ``start_from``'s weights if named.
 
@@ -55,8 +56,9 @@ def train_countermeasure(
     """
     common = optimizer, lr_scheduler, epochs, batch_size, max_grad_norm, seed
     schedule = Schedule(*common, grad_accumulation_factor, precision)
-    if not 0 <= ramp_epochs < epochs:
-        raise AsvadvError(f"ramp_epochs ({ramp_epochs}) must be 0 or more, and below {epochs}")
+    hparams = schedule.adversarial(
+        "label", adversary, training_loss, clean_weight, clean_epochs, ramp_epochs, weight_averaging
+    )
     data = prepared(job, "train")
     examples: Balanced
     if waveform_seconds is None:
@@ -70,15 +72,9 @@ def train_countermeasure(
     network = model(n_classes=len(CM_CLASSES))
     if start_from:
         load_weights(network, find_weights(job.input(f"train/{start_from}")))
-    counter = _counter(epochs, ramp_epochs, patience, tolerance)
-
-    def start_epoch(epoch: int) -> dict[str, GradientAttack | None]:
-        examples.set_epoch(epoch)
-        return {"adversary": adversary and _weakened(adversary, epoch / (ramp_epochs + 1))}
-
-    hparams = schedule.adversarial("label", adversary, training_loss, clean_weight)
+    counter = _counter(epochs, clean_epochs + ramp_epochs, patience, tolerance)
     hparams |= {"attack_input": "audio" if waveform_seconds else "feats", "counter": counter}
-    schedule.fit(job, network, examples, hparams | {"start_epoch": start_epoch})
+    schedule.fit(job, network, examples, hparams | {"start_epoch": examples.set_epoch})
     if counter.current < epochs:
         job.say(f"converged after {counter.current} of {epochs} epochs")
 
@@ -91,11 +87,3 @@ def _counter(epochs: int, ramp_epochs: int, patience: int | None, tolerance: flo
     counter = EpochCounterWithStopper(epochs, patience, ramp_epochs, "min")
     counter.min_delta = tolerance
     return counter
-
-
-def _weakened(attack: GradientAttack, share: float) -> GradientAttack:
-    if share >= 1:
-        return attack
-    step = attack.step_size
-    step = share * step if isinstance(step, int | float) else step
-    return attack.replace(eps=share * own_eps(attack), step_size=step)

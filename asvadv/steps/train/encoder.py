@@ -40,6 +40,8 @@ def train_encoder(
     training_loss: Any = None,
     clean_weight: float = 1.0,
     clean_epochs: int = 0,
+    ramp_epochs: int = 0,
+    weight_averaging: float = 0.0,
 ) -> None:
     """Train ``encoder()`` to tell the training speakers apart, by ``loss`` on their cosines.
 
@@ -56,7 +58,9 @@ def train_encoder(
         return
     common = optimizer, lr_scheduler, epochs, batch_size, max_grad_norm, seed
     schedule = Schedule(*common, grad_accumulation_factor, precision)
-    hparams = schedule.adversarial(SPEAKER, adversary, training_loss, clean_weight, clean_epochs)
+    hparams = schedule.adversarial(
+        SPEAKER, adversary, training_loss, clean_weight, clean_epochs, ramp_epochs, weight_averaging
+    )
     crops: SpeedCrops | SpeakerExcerpts
     if isinstance(network, AudioVisualEncoder):
         if list(speeds) != [1.0]:

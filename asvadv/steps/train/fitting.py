@@ -42,16 +42,27 @@ class Schedule:
             raise AsvadvError(f"grad_accumulation_factor must be 1 or more, not {factor}")
 
     def adversarial(
-        self, label: str, adversary: Any, loss: Any, clean_weight: float, clean_epochs: int = 0
+        self,
+        label: str,
+        adversary: Any,
+        loss: Any,
+        clean_weight: float,
+        clean_epochs: int = 0,
+        ramp_epochs: int = 0,
+        weight_averaging: float = 0.0,
     ) -> dict[str, Any]:
         """The Brain's hparams for the batch field ``label``; the ``adversary`` may be None."""
         if adversary is not None and clean_epochs >= self.epochs:
-            left = f"leaves none of the {self.epochs} epochs to the adversary"
-            raise AsvadvError(f"clean_epochs ({clean_epochs}) {left}")
+            cause = f"leaves none of the {self.epochs} epochs to the adversary"
+            raise AsvadvError(f"clean_epochs ({clean_epochs}) {cause}")
+        if not 0 <= ramp_epochs < (left := self.epochs - clean_epochs) and ramp_epochs:
+            raise AsvadvError(f"ramp_epochs ({ramp_epochs}) must be 0 or more, and below {left}")
         if (is_targeted := getattr(adversary, "targeted", False)) and label == SPEAKER:
             raise AsvadvError("training on speakers needs an untargeted adversary")
-        hparams = {"label": label, "attack_label": "wrong_label" if is_targeted else label}
+        hparams: dict[str, Any] = {"label": label}
+        hparams |= {"attack_label": "wrong_label" if is_targeted else label}
         hparams |= {"adversary": adversary, "training_loss": loss}
+        hparams |= {"ramp_epochs": ramp_epochs, "weight_averaging": weight_averaging}
         return {**hparams, "clean_weight": clean_weight, "clean_epochs": clean_epochs}
 
     def fit(
