@@ -12,9 +12,10 @@ from asvadv import plugins
 from asvadv.attacks.freeze import frozen
 from asvadv.attacks.passes import HALF_PRECISIONS
 from asvadv.audit.budgets import Amounts, at_budgets, is_curve
+from asvadv.audit.certifying import DEFAULT_DRAWS, Smoothing, write_certificates
 from asvadv.audit.conclusions.concluding import conclude
 from asvadv.audit.crew import Crew, local_rank
-from asvadv.audit.journal import OWN_FILES, has_findings, refuse_strangers
+from asvadv.audit.journal import CERTIFICATES_FILE, OWN_FILES, has_findings, refuse_strangers
 from asvadv.audit.listening import write_data_dirs
 from asvadv.audit.progress import Progress
 from asvadv.audit.run import ALL_SCORES, EER_SCORES, NO_SCORES, Attacks, open_journal
@@ -52,6 +53,7 @@ _QUICK: dict[str, Any] = {
     "draws": 4,
     "long_run": 0,
 }
+_CERTIFYING_SHARE = 0.4  # of the time that is left, if it is limited
 _ON_DECISIONS = decisions.__name__, detection.__name__
 
 
@@ -99,6 +101,8 @@ def audit(
     clean_only: bool = False,
     minutes: float | None = None,
     precision: str = AUTO,
+    certify: float | None = None,
+    certify_draws: int | None = None,
 ) -> dict[str, Any]:
     """Attack a model with the attack suite, fill the folder ``out``, and return its results.json.
 
@@ -119,6 +123,8 @@ def audit(
     eps, snr_db : number or list
         Budgets in L-inf, where full scale is 1; or the least signal-to-noise ratios, in dB.
         With neither, each example's smallest successful change is found.
+    certify : float
+        The deviation of the noise for a certified lower bound, where full scale is 1.
     channels, defenses, detector
         Names, ``FILE.py:FUNCTION``, or modules that keep the shape ``(batch, samples)``.
     task, attacks, threat, metrics
@@ -137,7 +143,8 @@ def audit(
     """
     (task_name, kind), out = plugins.build("tasks", task), Path(out)
     _check(kind, threshold, labels, max_samples, max_seconds, seed)
-    _check_speed(minutes, precision)
+    check_speed(minutes, precision)
+    smoothing = _smoothing(certify, certify_draws, threat)
     rank = local_rank()
     shown = Progress(progress and not rank, minutes)
     threats = at_budgets(build_threat(None if clean_only else threat), eps, snr_db)
@@ -158,7 +165,7 @@ def audit(
     if dev is None and (dev_protocol or dev_trials or dev_subset):
         dev = data
     for folder in data, dev:
-        _check_apart(folder, out)
+        check_apart(folder, out)
     refuse_strangers(out)
     crew = Crew(out, shown, shared=rank is not None)
     with crew.joined(), restoring_torch_state():
@@ -184,6 +191,7 @@ def audit(
             run.plan(recorded)
             run.calibrate(threshold, loaded.threshold, fpr)
             run.survey()
+            run.certify(smoothing, 1.0 if clean_only else _CERTIFYING_SHARE)
             run.probe(attacking=not clean_only)
             if not clean_only:
                 run.tune(len(threats), FULL_PRECISION if curve else precision)
@@ -206,6 +214,16 @@ def _suite(threats: Sequence[ThreatModel], quick: bool, attacks: Any) -> Suite:
     return kind(**(_QUICK if quick else {}) | savings, extra=named_attacks(attacks))
 
 
+def _smoothing(sigma: float | None, draws: int | None, threat: Any) -> Smoothing | None:
+    if sigma is None and draws is not None:
+        raise AsvadvError("--certify-draws goes with --certify; give that too")
+    if sigma is not None and threat is not None:
+        raise AsvadvError(
+            "--certify bounds a change that is added to the audio: it takes no --threat"
+        )
+    return None if sigma is None else Smoothing(sigma, DEFAULT_DRAWS if draws is None else draws)
+
+
 def _scores_needed(run: Audit, metrics: Iterable[Any]) -> int:
     """Of a metric that is not ours, nothing is known."""
     if not run.system.binary or run.system.stages:
@@ -224,8 +242,9 @@ def _report(run: Audit, plan: Run, found: Attacks, titles: Mapping[Any, str], qu
             raise AsvadvError("the time ran out before any attack had ended; give more --minutes")
         run.keep_only({each.key for each in outcomes or run.clean})
         is_complete = found.is_complete and min(len(run.clean), edited) == total
-        if run.crew.is_first_to(f"report {digest_of([outcomes, is_complete])}"):
+        if run.crew.is_first_to(f"report {digest_of([outcomes, is_complete, run.certificates])}"):
             write_data_dirs(run, plan.threats)
+            write_certificates(run.out / CERTIFICATES_FILE, run.certificates)
             cut = None if is_complete else found.cut_survivors()
             results = conclude(run, plan, outcomes, titles, quick, cut)
             results.write(run.out)
@@ -251,14 +270,14 @@ def _check(task: Any, threshold: Any, labels: Any, count: Any, seconds: Any, see
         raise AsvadvError(f"--max-seconds must be above 0, not {seconds}")
 
 
-def _check_speed(minutes: float | None, precision: str) -> None:
+def check_speed(minutes: float | None, precision: str) -> None:
     if minutes is not None and not 0 < minutes < math.inf:
         raise AsvadvError(f"--minutes must be above 0, not {minutes}")
     if precision not in (AUTO, FULL_PRECISION, *HALF_PRECISIONS):
         raise AsvadvError(f"--precision must be auto, fp32, bf16 or fp16, not {precision!r}")
 
 
-def _check_apart(data: PathLike | DataDir | None, out: Path) -> None:
+def check_apart(data: PathLike | DataDir | None, out: Path) -> None:
     """An audit must neither move its own data away, nor find its own audio there next time."""
     if data is None or isinstance(data, DataDir):
         return

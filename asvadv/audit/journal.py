@@ -20,10 +20,10 @@ Place = tuple[str, float]
 
 _FORMAT = 1
 _SETTINGS, _FINDINGS, SCORES_FILE = "audit.json", "findings.jsonl", "clean_scores.txt"
-ROUNDS_FOLDER = ".rounds"
+ROUNDS_FOLDER, CERTIFICATES_FILE = ".rounds", "certificates.txt"
 # The settings come last: until they move, the rest is known to be an audit's.
 _OUTPUTS = ("results.json", "report.html", SCORES_FILE, _FINDINGS, "adversarial", "examples")
-OWN_FILES = (*_OUTPUTS, ROUNDS_FOLDER, _SETTINGS)
+OWN_FILES = (*_OUTPUTS, CERTIFICATES_FILE, ROUNDS_FOLDER, _SETTINGS)
 # Format 1's keys, and the fields of an outcome that they hold.
 _KEYS = {"right": "clean_correct", "flagged": "clean_flagged", "fault": "gradient_fault"}
 _KEYS |= {key: key for key in ("key", "label", "clean_answer", "fooled", "answer", "fell_to")}

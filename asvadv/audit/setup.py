@@ -11,6 +11,7 @@ from typing import Any
 from torch import nn
 
 from asvadv.audit import calibration, edits, gradients, tuning
+from asvadv.audit.certifying import Smoothing
 from asvadv.audit.crew import Crew
 from asvadv.audit.journal import SCORES_FILE
 from asvadv.audit.progress import Progress, duration
@@ -201,6 +202,12 @@ class Audit:
     def score_edits(self, share: float) -> None:
         found = self._survey.edited(self.examples, self.order, self.clean, share)
         self.edited, self.refused_edits = found
+
+    def certify(self, smoothing: Smoothing | None, share: float) -> None:
+        """Within this ``share`` of the time that is left."""
+        self.smoothing, self.certificates = smoothing, []
+        if smoothing:
+            self.certificates = self._survey.certified(self.examples, self.order, smoothing, share)
 
     def broken_by(self) -> dict[str, str]:
         """A warning for each plain edit that breaks the model."""

@@ -4,12 +4,14 @@ import hashlib
 import secrets
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from asvadv import __version__
 from asvadv.audit import edits
+from asvadv.audit.certifying import Certificate, Smoothing
 from asvadv.audit.crew import WORK_FOLDER, Crew
 from asvadv.audit.progress import Progress
 from asvadv.corpora.sampling import batched, seed_for
@@ -29,6 +31,14 @@ _PART, _BATCHED_PART = 8, 128
 _CLEAN_SHARE = 0.125
 
 
+def hash_of_weights(model: nn.Module) -> Any:
+    digest = hashlib.sha256()
+    for name, values in model.state_dict().items():
+        if isinstance(values, Tensor) and values.is_floating_point() and not values.is_sparse:
+            digest.update(name.encode() + values.cpu().double().numpy().tobytes())
+    return digest
+
+
 class Contents(NamedTuple):
     """``digest`` is of the weights and the examples; ``whole_digest``, of the enrolments too."""
 
@@ -40,10 +50,7 @@ class Contents(NamedTuple):
     @classmethod
     def read(cls, system: System, examples: ExampleSet, progress: Progress) -> "Contents":
         """Every recording is read here, so that a bad one fails now and not hours later."""
-        digest, lengths, silent = hashlib.sha256(), {}, []
-        for name, values in system.state_dict().items():
-            if isinstance(values, Tensor) and values.is_floating_point() and not values.is_sparse:
-                digest.update(name.encode() + values.cpu().double().numpy().tobytes())
+        digest, lengths, silent = hash_of_weights(system), {}, []
         on_host, listed = replace(examples, device="cpu"), examples.examples
         enrolled = {key for each in listed if each.enrol for key in examples.enrolled(each.enrol)}
         with progress.stage("reading", len(listed) + len(enrolled)):
@@ -158,6 +165,16 @@ class Survey:
             ]
         return found, refused
 
+    def certified(
+        self, examples: ExampleSet, order: Sequence[Example], smoothing: Smoothing, share: float
+    ) -> list[Certificate]:
+        def work(singles: Sequence[Batch]) -> list[Any]:
+            certify = partial(smoothing.certify, batching=self.batching, tick=self.progress.tick)
+            return [certify(self.system, each) for each in singles]
+
+        found = self._gather("certificates", repr(smoothing), examples, order, share, work, size=1)
+        return [Certificate(*each) for part in found.values() for piece in part for each in piece]
+
     def _gather(
         self,
         name: str,
@@ -166,6 +183,7 @@ class Survey:
         order: Sequence[Example],
         share: float,
         work: Callable[[Sequence[Batch]], Any],
+        size: int | None = None,
     ) -> dict[int, list[Any]]:
         def pieces(part: Sequence[Example]) -> list[Any]:
             found = []
@@ -175,7 +193,7 @@ class Survey:
                 self.progress.step(len(piece))
             return found
 
-        parts = batched(order, _BATCHED_PART if self.batching.judges else _PART)
+        parts = batched(order, size or (_BATCHED_PART if self.batching.judges else _PART))
         about = self.key, digest, self.system.threshold, self.system.max_distance
         key = digest_of([about, [[each.key for each in part] for part in parts]])
         with self.progress.stage(name, len(order), share):

@@ -38,21 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="sid: speaker identification (logits); cm: a countermeasure (a score, or two logits "
         "with bona fide second); asv: verification (embeddings); or FILE.py:FUNCTION",
     )
-    add(
-        "--model",
-        required=True,
-        help="aasist=FILE, campplus=FILE, wespeaker=DIR, transformers=DIR_OR_ID, onnx=FILE or "
-        "torchscript=FILE; FILE.py:FUNCTION or MODULE:FUNCTION that returns a module for (batch, "
-        "samples); an experiment directory; a saved cascade; or a SpeechBrain folder or hub id",
-    )
-    add("--output", metavar="KEY", help="which of the model's outputs, by key or position from 0")
-    add("--sample-rate", type=int, metavar="HZ", help="the model's, if it is not 16000")
-    add(
-        "--bonafide-class",
-        type=int,
-        metavar="N",
-        help="cm: which logit is bona fide, from 0; for one score, 0 says that high is spoof",
-    )
+    add_model_options(parser)
     add("--data", required=True, type=Path, metavar="DATA", help=DATA_HELP)
     add("--out", required=True, type=Path, metavar="DIR", help="gets the report and the audio")
     budget = parser.add_mutually_exclusive_group().add_argument
@@ -60,8 +46,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     budget("--eps", **several, help="L-inf budgets, as in 0.002 or 20/32768; full scale is 1")  # type: ignore[arg-type]
     budget("--snr", **several, dest="snr_db", metavar="DB", help="least signal-to-noise ratios")  # type: ignore[arg-type]
     budget("--clean-only", action="store_true", help="no attack: clean scores and plain edits")
-    add("--system", metavar="NAME", help="which system of an experiment directory")
-    add("--labels", type=Path, metavar="FILE", help="sid: the speakers in the model's order")
     add(
         "--threshold",
         type=float,
@@ -90,6 +74,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--max-samples", type=int, metavar="N", help="audit so many, with the classes in turn")
     add("--max-seconds", type=float, metavar="S", help="cut each utterance to this length")
+    add(
+        "--certify",
+        type=number,
+        metavar="SIGMA",
+        help="also give a lower bound, by randomised smoothing with noise of this deviation",
+    )
+    add("--certify-draws", type=int, metavar="N", help="its votes an example (default: 10000)")
     add("--quick", action="store_true", help="weaker attacks, for a first look")
     add(
         "--fail-under",
@@ -117,10 +108,37 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(run=_audit)
 
 
+def add_model_options(parser: argparse.ArgumentParser) -> None:
+    """For every command that takes a user's model."""
+    add = parser.add_argument
+    add(
+        "--model",
+        required=True,
+        help="aasist=FILE, campplus=FILE, wespeaker=DIR, transformers=DIR_OR_ID, onnx=FILE or "
+        "torchscript=FILE; FILE.py:FUNCTION or MODULE:FUNCTION that returns a module for (batch, "
+        "samples); an experiment directory; a hardened model; a saved cascade; or a SpeechBrain "
+        "folder or hub id",
+    )
+    add("--output", metavar="KEY", help="which of the model's outputs, by key or position from 0")
+    add("--sample-rate", type=int, metavar="HZ", help="the model's, if it is not 16000")
+    add(
+        "--bonafide-class",
+        type=int,
+        metavar="N",
+        help="cm: which logit is bona fide, from 0; for one score, 0 says that high is spoof",
+    )
+    add("--system", metavar="NAME", help="which system of an experiment directory")
+    add("--labels", type=Path, metavar="FILE", help="sid: the speakers in the model's order")
+
+
 def _numbers(text: str) -> list[float]:
+    return [number(part) for part in text.replace(",", " ").split()]
+
+
+def number(text: str) -> float:
+    above, slash, below = text.partition("/")
     try:
-        parts = (part.partition("/") for part in text.replace(",", " ").split())
-        return [float(above) / float(below if slash else 1) for above, slash, below in parts]
+        return float(above) / float(below if slash else 1)
     except (ValueError, ZeroDivisionError):
         raise argparse.ArgumentTypeError(f"'{text}' is not a number or a fraction") from None
 

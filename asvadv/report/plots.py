@@ -25,6 +25,7 @@ _AXIS_LABELS = {
     "accuracy_pct": "accuracy (%)",
 }
 _DET_TICKS_PCT = (0.01, 0.1, 0.5, 2, 5, 10, 20, 40, 60, 80, 95, 99, 99.9)
+_BOUNDS = {"accuracy": "attacked (upper bound)", "certified": "certified vote (lower bound)"}
 _FLOOR_DB, _CEILING_DB = -110, -20
 _WINDOW, _HOP = 512, 128
 Series = Sequence[Mapping[str, Any]]
@@ -57,23 +58,16 @@ def curve_svg(table: Table) -> bytes:
 def robustness_svg(charts: Sequence[Mapping[str, Any]]) -> bytes:
     """Accuracy against SNR; or against the budgets that ``x_names`` lists. Narrow, for a phone."""
     names = charts[0].get("x_names")
+    has_lower_bound = any(each["name"] == "certified" for c in charts for each in c["series"])
     with _plain_style(), rc_context({"font.size": 11}):
         figure = Figure(figsize=(5.8, 3.3), layout="constrained")
         axes = figure.subplots()
         for chart, colour in zip(charts, cycle(_COLOURS[2:])):
-            [series] = chart["series"]
-            style: dict[str, Any] = {"color": colour, "label": chart["title"].removesuffix(": ")}
-            x, low, high = np.array(series["band"], dtype=float).T
-            if names:  # nothing was measured between the budgets
-                axes.vlines(x, low, high, color=colour, alpha=0.3, linewidth=7)
-                axes.plot(series["x"], series["y"], "o:", **style)
-                continue
-            axes.fill_between(x, low, high, step="post", color=colour, alpha=0.15, linewidth=0)
-            axes.step(series["x"], series["y"], where="post", linewidth=2, **style)
-            for snr, level in series.get("marks", ()):
-                axes.plot(snr, level, "o", color=colour)
-                text = f"median {snr:.1f} dB" if len(charts) == 1 else ""
-                axes.annotate(text, (snr, level), (8, 4), textcoords="offset points")
+            name = chart["title"].removesuffix(": ")
+            for series in chart["series"]:
+                kind = _BOUNDS.get(series["name"], "") if has_lower_bound else ""
+                style = {"color": colour, "label": ", ".join(filter(None, [name, kind]))}
+                _draw_accuracy(axes, series, style, bool(names), annotated=len(charts) == 1)
         if names:
             axes.set_xticks(range(len(names)), names, rotation=30 * (len(names) > 4))
             axes.set(xlim=(-0.4, len(names) - 0.6), xlabel="the attacker's budget")
@@ -83,9 +77,30 @@ def robustness_svg(charts: Sequence[Mapping[str, Any]]) -> bytes:
         axes.set(ylim=(-3, 103), ylabel="accuracy (%)")
         axes.grid(alpha=0.25)
         axes.spines[["top", "right"]].set_visible(False)
-        if len(charts) > 1:
+        if len(charts) > 1 or has_lower_bound:
             axes.legend(fontsize=9, frameon=False)
         return _encode(figure, format="svg", metadata={"Date": None})
+
+
+def _draw_accuracy(
+    axes: Axes, series: Mapping[str, Any], style: dict[str, Any], at_budgets: bool, annotated: bool
+) -> None:
+    x, y, colour = series["x"], series["y"], style["color"]
+    if series["name"] == "certified":
+        kind: dict[str, Any] = {"marker": "^"} if at_budgets else {"drawstyle": "steps-post"}
+        axes.plot(x, y, linestyle="--", **(style | kind))
+        return
+    places, low, high = np.array(series["band"], dtype=float).T
+    if at_budgets:  # nothing was measured between them
+        axes.vlines(places, low, high, color=colour, alpha=0.3, linewidth=7)
+        axes.plot(x, y, "o:", **style)
+        return
+    axes.fill_between(places, low, high, step="post", color=colour, alpha=0.15, linewidth=0)
+    axes.step(x, y, where="post", linewidth=2, **style)
+    for snr, level in series.get("marks", ()):
+        axes.plot(snr, level, "o", color=colour)
+        text = f"median {snr:.1f} dB" * annotated
+        axes.annotate(text, (snr, level), (8, 4), textcoords="offset points")
 
 
 def charts_svg(charts: Sequence[Mapping[str, Any]]) -> bytes:

@@ -6,6 +6,7 @@ from typing import Any
 
 from asvadv.audit.budgets import budget_name, is_curve
 from asvadv.audit.conclusions import summary
+from asvadv.audit.conclusions.certified import add_certified
 from asvadv.audit.conclusions.tables import Tables
 from asvadv.audit.listening import listening_examples
 from asvadv.audit.progress import OutOfTime
@@ -82,6 +83,8 @@ def conclude(
     results.warnings = [*checks.warnings_of(made), *broken_by.values(), *audit.all_warnings()]
     results.warnings += [_QUICK] * quick + [_FIRST_SUITE.format(older)] * bool(older)
     results.warnings += [_FIRST_INTERVALS] * all_older
+    if audit.smoothing:
+        add_certified(results, audit.smoothing, audit.certificates, clean, threats)
     results.warnings += budget_warnings(each.eps for each in threats if each.snr_db is None)
     if threats and threats[0].snr_db is not None:
         results.warnings += (

@@ -58,8 +58,8 @@ def advice(
             "have a copy of the model. Add another check, and keep the weights and scores private."
         )
         yield (
-            "Train it adversarially (see Training in the manual), and audit it again. Audit any "
-            "filter or detector together with it, by --defense or --detector, before trusting one."
+            "Train it adversarially with asvadv harden, which audits it again. Audit any filter "
+            "or detector together with it, by --defense or --detector, before trusting one."
         )
     if quick:
         yield "Run the audit without --quick before you quote it: the full one may leave less."
