@@ -11,6 +11,7 @@ import pytest
 
 LAYERS = [
     "cli",
+    "harden",
     "audit",
     "steps",
     "loaders",
@@ -30,7 +31,7 @@ LAYERS = [
     "metrics",
 ]
 PUBLIC = ["attacks", "audit", "brains", "data", "data.datasets", "defenses", "features", "models"]
-PUBLIC += ["loaders", "tasks", "threats"]
+PUBLIC += ["loaders", "tasks", "threats", "harden"]
 
 
 def imports_of(path):

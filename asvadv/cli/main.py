@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 
 from asvadv import __version__
-from asvadv.cli import audit, data, recipe, report, score, verify
+from asvadv.cli import audit, data, harden, recipe, report, score, verify
 from asvadv.cli.failure import exit_status
 
 
@@ -17,6 +17,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     recipe.add_arguments(commands.add_parser("recipe", help="copy a recipe, to edit and run"))
     audit.add_arguments(commands.add_parser("audit", help="the robust accuracy of a model"))
+    harden.add_arguments(commands.add_parser("harden", help="fine-tune a model against attacks"))
     data.add_arguments(commands.add_parser("data", help="work with Kaldi data dirs"))
     score.add_arguments(commands.add_parser("score", help="EER and the challenges' other metrics"))
     report.add_arguments(commands.add_parser("report", help="draw a report again, or compare runs"))

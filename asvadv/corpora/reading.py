@@ -35,6 +35,7 @@ class Reading:
         trials: PathLike | None,
         subset: str | None,
         speaker_level: int | None,
+        prefix: str = "--dev-",
     ) -> "Reading":
         """Development data has lists of its own, or another subset of ours, and shares the rest."""
         if subset and not (protocol or trials):
@@ -45,7 +46,7 @@ class Reading:
             trials=trials,
             subset=subset,
             speaker_level=self.speaker_level if speaker_level is None else speaker_level,
-            prefix="--dev-",
+            prefix=prefix,
             key_options=tuple(option for option in self.key_options if option != "--subset"),
         )
 

@@ -69,10 +69,11 @@ class OnnxGraph(nn.Module):
                 "mask and sample rate"
             )
         self.input_name, self.layout = audio[0].name, _layout(audio[0], n_mels, path)
-        self._converted: list[Any] = []  # in a list, so that ``to`` leaves it on the CPU
+        self._converted: list[Any] = []  # in a list, to keep it out of the state dict
 
     def forward(self, values: Tensor) -> dict[str, Tensor]:
-        run = self._run_converted if values.requires_grad and self._converted else self._run
+        uses_copy = self._converted and (values.requires_grad or hasattr(self, "trained"))
+        run = self._run_converted if uses_copy else self._run
         rows = [run(self._feed(row)) for row in values.cpu()]
         return {
             name: torch.cat([self._as_row(each[number]) for each in rows])
@@ -97,6 +98,18 @@ class OnnxGraph(nn.Module):
             self._converted = []
             return first_line(error)[:200]
         return None
+
+    def use_copy(self) -> None:
+        """Answer by the copy from now on, with its kernels and matrices as weights to train."""
+        for trained in self._converted:
+            for part in trained.modules():
+                for name, values in list(part.named_buffers(recurse=False)):
+                    if values.is_floating_point() and values.ndim > 1:
+                        setattr(part, name, nn.Parameter(values, requires_grad=False))
+            self.trained = trained
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        return self  # the copy stays on the CPU
 
     def _feed(self, row: Tensor) -> dict[str, Tensor]:
         feed = {}

@@ -13,6 +13,7 @@ from asvadv.models.weights import WEIGHTS_SUFFIXES, checkpoints_in, read_weights
 
 # An entry that only this network's state dict has.
 LANDMARKS = {"aasist": "pos_S", "campplus": "xvector.tdnn.linear.weight"}
+HARDENED_FILE = "hardened.json"
 _PREFIXES = "aasist=, campplus=, wespeaker=, transformers=, onnx= or torchscript="
 
 
@@ -38,6 +39,7 @@ def _of_folder(path: Path) -> str:
     ):
         return "experiment"
     marks = {
+        HARDENED_FILE: "hardened",
         CASCADE_FILE: "cascade",
         "hyperparams.yaml": "speechbrain",
         "preprocessor_config.json": "transformers",
