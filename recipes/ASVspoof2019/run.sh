@@ -3,7 +3,7 @@
 # Finished work is skipped, so the same command resumes a run.
 set -euo pipefail
 
-systems=  ## a quoted list (default: "standard vgg_standard pgd10_at vgg_pgd10_at"); senet34_standard and senet34_pgd10_at exist too
+systems=  ## a quoted list (default: "standard vgg_standard pgd10_at vgg_pgd10_at"); robust, senet34_standard and senet34_pgd10_at exist too
 protocol=        ## labels of the audio to test on, such as ASVspoof 2021's, 5's or In-the-Wild's
 test_root=       ## that audio, or its manifest, if it is not under --data-root
 subset=          ## the rows of --protocol to use, such as eval for ASVspoof 2021

@@ -3,7 +3,7 @@
 # Finished work is skipped, so the same command resumes a run.
 set -euo pipefail
 
-systems=       ## a quoted list from "standard fgsm_at pgd10_at fs10_at hat10" (default: all five)
+systems=       ## a quoted list from "standard fgsm_at pgd10_at fs10_at hat10 robust" (default: the first five)
 ablation=auto  ## true or false: stage 6 trains four more systems; auto leaves it out of small, and with --systems
 speaker_level= ## for another corpus's folders: 1 for ROOT/<speaker>, 2 for ROOT/<anything>/<speaker>
 

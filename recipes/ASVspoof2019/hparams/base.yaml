@@ -88,6 +88,20 @@ ramp_epochs: 0  # over so many epochs the budget grows to eps
 patience: 3  # converged: so many epochs in a row have not lowered the training loss
 tolerance: 0.01  # by this share
 
+# ---- Past the paper: the system robust, which is trained against attacks on the waveform (docs/hardening.md)
+robust_network: !name:asvadv.models.SENet
+  depth: 12
+robust_model: !name:asvadv.models.Floored
+  model: !name:asvadv.models.front_ended.WithFrontEnd
+    model: !ref <robust_network>
+    front_end: !new:asvadv.features.LogPowerSpectrum
+  eps: !ref <wave_eps_lsb> / 65536  # half the budget, since the signs of spoofing are faint
+  level: 0.1  # the RMS to which each utterance is scaled
+few_steps: !new:asvadv.attacks.PGD
+  eps: !ref <wave_eps_lsb> / 32768
+  steps: 2
+  relative_step: 1.25
+
 # ---- Systems: each lists the settings in which it differs from the undefended SENet12
 start_from: null
 systems:
@@ -105,6 +119,10 @@ systems:
       tolerance: !ref <tolerance>
   vgg_pgd10_at: {<<: *adversarial, model: !ref <vgg>, start_from: vgg_standard}
   senet34_pgd10_at: {<<: *adversarial, model: !ref <senet34>, start_from: senet34_standard}
+  robust:
+    model: !ref <robust_model>
+    filters: {median: null, mean: null, gaussian: null}
+    train: {adversary: !ref <few_steps>, clean_epochs: 2, waveform_seconds: 4.0}
 
 ensemble: {steps: 100, restarts: 1, rivals: 3, queries: 1000, draws: 8}  # the attack suite of asvadv audit; null leaves it out
 test_batch_size: 32

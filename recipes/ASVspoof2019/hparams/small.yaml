@@ -19,5 +19,7 @@ optimizer: !name:asvadv.brains.Muon  # it needs far fewer steps than Adam
   weight_decay: 0.05
 lr_scheduler: !name:torch.optim.lr_scheduler.CosineAnnealingLR
   T_max: !ref <epochs>
+systems:
+  robust: {epochs: 16, train: {waveform_seconds: 1.5}}
 test_batch_size: 4
 ensemble: {steps: 30, restarts: 0, queries: 20}

@@ -66,6 +66,25 @@ adversarial_weight: 1.0  # w2
 clean_epochs: 0
 training_loss: null  # in place of the weighted sum of the clean and adversarial losses: FILE.py:FUNCTION
 
+# ---- Past the paper: the system robust (docs/hardening.md)
+floor_eps: !ref 2 * <train_eps>
+robust_network: !name:asvadv.models.SpeakerCNN
+  front_end: !new:asvadv.features.LogMel
+    n_mels: 64
+    n_fft: 512
+    window_samples: 512
+    hop_samples: 320
+  pooling: mean
+robust_model: !name:asvadv.models.Floored
+  model: !ref <robust_network>
+  eps: !ref <floor_eps>
+  level: 0.05  # the RMS to which each utterance is scaled
+few_steps: !new:asvadv.attacks.PGD
+  eps: !ref <train_eps>
+  steps: 2
+  relative_step: 1.25
+  bounds: !ref <bounds>
+
 # ---- Systems: each lists the settings in which it differs from HAT
 systems:
   standard: {adversary: null}
@@ -74,6 +93,10 @@ systems:
   pgd10_at: {fs_weight: 0, margin_weight: 0}
   fs10_at: {ce_weight: 0, margin_weight: 0}
   hat10: {}
+  robust:
+    model: !ref <robust_model>
+    adversary: !ref <few_steps>
+    train: {weight_averaging: 0.99}
   # The rest of the ablation
   cw10_at: {ce_weight: 0, fs_weight: 0}
   ce_fs10_at: {margin_weight: 0}

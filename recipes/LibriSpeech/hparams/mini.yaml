@@ -19,6 +19,7 @@ optimizer: !name:asvadv.brains.Muon
 lr_scheduler: !name:torch.optim.lr_scheduler.PolynomialLR
   total_iters: !ref <epochs>
   power: 0.7
+robust_network: {front_end: {hop_samples: 160}}  # or the utterances are too short
 
 ensemble: {steps: 10, restarts: 0, rivals: 1, queries: 20}
 test_batch_size: 20

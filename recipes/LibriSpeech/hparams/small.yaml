@@ -19,6 +19,8 @@ optimizer: !name:asvadv.brains.Muon  # it needs far fewer steps than SGD or Adam
 lr_scheduler: !name:torch.optim.lr_scheduler.PolynomialLR
   total_iters: !ref <epochs>
   power: 0.7
+systems:
+  robust: {epochs: 30, clean_epochs: 4, short_crop_epochs: 21}
 
 budget_sweep:
   budgets: [0.001, 0.002, 0.005, 0.01]

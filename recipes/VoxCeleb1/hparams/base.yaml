@@ -27,8 +27,27 @@ mv_voice: !name:asvadv.models.SpeakerResNet
 mv: !name:asvadv.models.MultiView {voice: !ref <mv_voice>, face: !ref <face_resnet>, frame_rate: 2}
 pretrained_source: speechbrain/spkrec-ecapa-voxceleb  # a folder or a hub id
 
+# ---- Past the papers: the system robust (docs/hardening.md)
+train_eps_lsb: 20
+floor_eps_lsb: !ref 2 * <train_eps_lsb>
+robust_network: !name:asvadv.models.SpeakerResNet
+robust_encoder: !name:asvadv.models.Floored
+  model: !ref <robust_network>
+  eps: !ref <floor_eps_lsb> / 32768
+  level: 0.05  # the RMS to which each utterance is scaled
+few_steps: !new:asvadv.attacks.PGD
+  eps: !ref <train_eps_lsb> / 32768
+  steps: 2
+  relative_step: 1.25
+  bounds: [-1.0, 1.0]
+
 systems:
   standard: {}
+  robust:
+    encoder: !ref <robust_encoder>
+    adversary: !ref <few_steps>
+    training_loss: pairing=30
+    train: {clean_epochs: 8}
   xvector: {encoder: !ref <xvector>}
   shon_cnn: {encoder: !ref <shon_cnn>}
   opv: {encoder: !ref <opv>, speeds: [1.0]}

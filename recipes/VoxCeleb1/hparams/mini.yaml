@@ -6,6 +6,9 @@ corpus: !name:asvadv.steps.prepare.voxceleb.synthesize
   seed: !ref <seed>
 
 encoder: {channels: [8, 8, 16, 16], blocks: [1, 1, 1, 1], dims: 32, normalize: none}
+robust_network: !name:asvadv.models.XVector {channels: 32, pooled_channels: 64, dims: 32, normalize: none}
+systems:
+  robust: {train: {clean_epochs: 1}}
 xvector: {channels: 32, pooled_channels: 64, dims: 32}
 shon_cnn: {channels: 32, pooled_channels: 64, dims: 32}
 face_size: 32

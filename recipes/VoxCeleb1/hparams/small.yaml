@@ -13,6 +13,12 @@ encoder: !name:asvadv.models.XVector
   channels: 128
   pooled_channels: 256
   dims: 128
+robust_network: !name:asvadv.models.XVector
+  front_end: !apply:asvadv.features.LogMel.for_verification [64]
+  normalize: none
+  channels: 128
+  pooled_channels: 256
+  dims: 128
 epochs: 10
 crops_per_epoch: 1600
 crop_seconds: 1.5
@@ -24,6 +30,8 @@ optimizer: !name:asvadv.brains.Muon  # it needs far fewer steps than Adam
   weight_decay: 0.05
 lr_scheduler: !name:torch.optim.lr_scheduler.CosineAnnealingLR
   T_max: !ref <epochs>
+systems:
+  robust: {epochs: 40, crop_seconds: 1.0, optimizer: {weight_decay: 0.2}}
 
 max_attacked_trials: 120
 ensemble: {steps: 30, restarts: 0, queries: 100, draws: 2}
