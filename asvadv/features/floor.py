@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from asvadv.features import LFCC, KaldiFbank, LogMel, LogPowerSpectrum
+from asvadv.features.excitation import Excitation
 
 _LOGARITHMS = {
     getattr(owner, name) for owner in (torch, Tensor) for name in ("log", "log10", "log2", "log1p")
@@ -87,7 +88,7 @@ def _hook(action: Callable[[], object]) -> Callable[..., None]:
 
 def _own_front_end(model: nn.Module) -> str | None:
     """The name of the model's front end, if it has just one, and that is ours."""
-    kinds = LFCC, KaldiFbank, LogMel, LogPowerSpectrum
+    kinds = Excitation, LFCC, KaldiFbank, LogMel, LogPowerSpectrum
     names = [name for name, module in model.named_modules() if isinstance(module, kinds)]
     return names[0] if len(names) == 1 else None
 

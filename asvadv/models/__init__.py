@@ -3,6 +3,7 @@
 from asvadv.models.aasist import AASIST
 from asvadv.models.audio_visual import OPV, MultiView
 from asvadv.models.campplus import CAMPlusPlus
+from asvadv.models.excitation_net import ExcitationNet
 from asvadv.models.face_resnet import FaceResNet
 from asvadv.models.floored import Floored
 from asvadv.models.lcnn import LCNN, LCNNFusion
@@ -25,6 +26,7 @@ __all__ = [
     "OPV",
     "VGG",
     "CAMPlusPlus",
+    "ExcitationNet",
     "FaceResNet",
     "Floored",
     "LCNNFusion",

@@ -1,8 +1,5 @@
 """A model of features as a model of waveforms."""
 
-from collections.abc import Callable
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
@@ -12,20 +9,14 @@ from asvadv.padding import each_alone
 class WithFrontEnd(nn.Module):
     """A front end, a ``defense`` on its features if there is one, and then the model.
 
-    ``model`` may be a function that makes one, which gets the other keyword arguments. A padded
-    batch stays whole if the front end fills a fixed number of ``frames`` for each row.
+    A padded batch stays whole if the front end fills a fixed number of ``frames`` for each row.
     """
 
     def __init__(
-        self,
-        model: Callable[..., Any],
-        front_end: nn.Module,
-        defense: nn.Module | None = None,
-        **arguments: Any,
+        self, model: nn.Module, front_end: nn.Module, defense: nn.Module | None = None
     ) -> None:
         super().__init__()
-        self.model = model if isinstance(model, nn.Module) else model(**arguments)
-        self.front_end, self.defense = front_end, defense
+        self.model, self.front_end, self.defense = model, front_end, defense
 
     def forward(self, wavs: Tensor, lengths: Tensor | None = None) -> Tensor:
         if self.model.training or getattr(self.front_end, "frames", None):

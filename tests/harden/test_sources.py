@@ -16,6 +16,7 @@ from asvadv.harden.exporting import export
 from asvadv.models import (
     AASIST,
     CAMPlusPlus,
+    ExcitationNet,
     Floored,
     SpeakerCNN,
     SpeakerResNet,
@@ -158,8 +159,9 @@ def test_a_model_with_no_weights_is_refused(hardened, tmp_path):
         lambda: CAMPlusPlus(layers=[1, 1, 1]),
         lambda: WeSpeakerResNet(blocks=[1, 1, 1, 1], channels=4),
         AASIST.light,
+        ExcitationNet,
     ],
-    ids=["cnn", "xvector", "resnet", "campplus", "wespeaker", "aasist"],
+    ids=["cnn", "xvector", "resnet", "campplus", "wespeaker", "aasist", "excitation"],
 )
 def test_our_networks_export_for_any_length_and_batch(make, wavs, tmp_path):
     model = Floored(make(), 0.002).eval()

@@ -58,6 +58,7 @@ MODELS = FRONT_ENDS | {
     "verifier": lambda: Embeddings(speaker_resnet()),
     "senet": lambda: on_spectra(models.SENet(channels=[4] * 4)),
     "vgg": lambda: on_spectra(models.VGG(width=2, hidden=16)),
+    "excitation": models.ExcitationNet,
     "lcnn": lambda: models.LCNN(0.5, width=4),
 }
 ROW_BY_ROW = {

@@ -89,13 +89,13 @@ patience: 3  # converged: so many epochs in a row have not lowered the training 
 tolerance: 0.01  # by this share
 
 # ---- Past the paper: the system robust, which is trained against attacks on the waveform (docs/hardening.md)
-robust_network: !name:asvadv.models.SENet
-  depth: 12
+robust_network: !name:asvadv.models.ExcitationNet
+  channels: 64
+  cepstra: 20
+floor_eps_lsb: !ref 9 * <wave_eps_lsb>  # high, since a tone fills little of this front end's wide bands
 robust_model: !name:asvadv.models.Floored
-  model: !name:asvadv.models.front_ended.WithFrontEnd
-    model: !ref <robust_network>
-    front_end: !new:asvadv.features.LogPowerSpectrum
-  eps: !ref <wave_eps_lsb> / 65536  # half the budget, since the signs of spoofing are faint
+  model: !ref <robust_network>
+  eps: !ref <floor_eps_lsb> / 32768
   level: 0.1  # the RMS to which each utterance is scaled
 few_steps: !new:asvadv.attacks.PGD
   eps: !ref <wave_eps_lsb> / 32768
@@ -122,7 +122,7 @@ systems:
   robust:
     model: !ref <robust_model>
     filters: {median: null, mean: null, gaussian: null}
-    train: {adversary: !ref <few_steps>, clean_epochs: 2, waveform_seconds: 4.0}
+    train: {adversary: !ref <few_steps>, clean_epochs: 2, waveform_seconds: 4.0, weight_averaging: 0.98}
 
 ensemble: {steps: 100, restarts: 1, rivals: 3, queries: 1000, draws: 8}  # the attack suite of asvadv audit; null leaves it out
 test_batch_size: 32

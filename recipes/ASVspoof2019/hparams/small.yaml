@@ -20,6 +20,12 @@ optimizer: !name:asvadv.brains.Muon  # it needs far fewer steps than Adam
 lr_scheduler: !name:torch.optim.lr_scheduler.CosineAnnealingLR
   T_max: !ref <epochs>
 systems:
-  robust: {epochs: 16, train: {waveform_seconds: 1.5}}
+  robust:
+    epochs: 16
+    examples_per_epoch: 208
+    batch_size: 16
+    optimizer: !name:torch.optim.AdamW {lr: 0.01, weight_decay: 0.1}
+    train: {clean_epochs: 6}
+robust_network: {channels: 16, cepstra: 6}
 test_batch_size: 4
 ensemble: {steps: 30, restarts: 0, queries: 20}
