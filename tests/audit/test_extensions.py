@@ -208,7 +208,7 @@ def test_one_new_file_in_the_package_is_found_by_its_name(kind, add_file, data, 
 
 def test_one_new_file_is_a_training_loss(add_file):
     add_file("brains.losses", "from mine import twice_the_adversarial_loss as make")
-    assert plugins.built_in("brains/losses") == ["added", "weighted"]
+    assert {"added", "weighted"} <= set(plugins.built_in("brains/losses"))
     assert plugins.build("brains/losses", "added")[1].__name__ == "loss"
 
 

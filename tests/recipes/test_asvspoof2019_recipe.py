@@ -18,7 +18,8 @@ SYSTEMS = ["standard", "vgg_standard", "pgd10_at", "vgg_pgd10_at"]
 FILTERS = ["median", "mean", "gaussian"]
 METRICS = ["accuracy_pct", "spoof_accepted_pct", "bonafide_rejected_pct", "eer_pct"]
 METRICS += ["min_tdcf_legacy", "min_tdcf_revised"]
-SETTINGS = "--save_audio true"
+# The long runs would take most of the time, and LibriSpeech's mini has them.
+SETTINGS = "--save_audio true --ensemble.long_run 0"
 
 
 @pytest.fixture(scope="module")
