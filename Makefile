@@ -14,7 +14,9 @@ quickstart: install
 	ASVADV_PYTHON="$$PWD/$(BIN)/python" recipes/LibriSpeech/run.sh --preset mini --ngpu 0
 
 # A file's tests share a recipe's run, so they stay in one process.
+# The tests start hundreds of processes, so the package is compiled first.
 test: lint
+	$(BIN)/python -m compileall -q asvadv
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder --durations 10
 
 lint: install

@@ -28,12 +28,14 @@ from asvadv.models.clips import inputs_for
 REPO = Path(__file__).parents[2]
 COUNTERMEASURES = ["lcnn", "lstm", "lcnn_fusion", "lstm_fusion"]
 VERIFIERS = ["xvector", "shon_cnn", "opv", "mv"]
+# The long runs would take most of the time, and LibriSpeech's mini has them.
+SETTINGS = "--ensemble.long_run 0"
 
 
 @pytest.fixture(scope="module")
 def btas(run_sh, tmp_path_factory):
     exp = tmp_path_factory.mktemp("btas") / "it's $exp é"
-    output = run_sh("BTAS")("--exp-dir", exp, "--nj", "2")
+    output = run_sh("BTAS")("--exp-dir", exp, "--nj", "2", "--hparams", SETTINGS)
     return exp, output, json.loads((exp / "results.json").read_text())
 
 
@@ -187,7 +189,8 @@ def test_models_with_and_without_video_train_with_an_adversary(btas, rerun, caps
 def test_every_step_of_btas_keeps_outcomes_to_compare(btas, rerun):
     steps = "score", "squeeze", "joint"
     sections = ", ".join(f"{{step: {name}, title: {name}, compare_with: lstm}}" for name in steps)
-    found = rerun("BTAS", btas[0], " ".join(COUNTERMEASURES), "", f"--report.sections [{sections}]")
+    flags = f"{SETTINGS} --report.sections [{sections}]"
+    found = rerun("BTAS", btas[0], " ".join(COUNTERMEASURES), "", flags)
     assert [view["title"] for view in found["views"]] == list(steps)
     ours, theirs = (
         row(btas[2], s, "undetected_success_pct", attack="worst_case") for s in ("lstm", "lcnn")

@@ -27,6 +27,8 @@ from asvadv.steps.evaluate.detection import _missed_rates
 REPO = Path(__file__).parents[2]
 DETECTORS = ["vocoder", "vocoder_l", "gl_coarse", "gl_mel", "gl_lin", "gaussian"]
 BUDGETS = [5, 10, 15, 20]
+# The long runs would take most of the time, and LibriSpeech's mini has them.
+SETTINGS = "--ensemble.long_run 0"
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +50,8 @@ def other_corpus(tmp_path_factory):
 @pytest.fixture(scope="module")
 def mini(recipe, other_corpus, tmp_path_factory):
     exp = tmp_path_factory.mktemp("mini") / "JOB's $exp é"
-    options = "--detectors", " ".join(DETECTORS), "--hparams", f"--vocoder_l_root {other_corpus}"
+    flags = f"{SETTINGS} --vocoder_l_root {other_corpus}"
+    options = "--detectors", " ".join(DETECTORS), "--hparams", flags
     output = recipe("--exp-dir", exp, "--nj", "2", "--stop-stage", "7", *options)
     return exp, output, json.loads((exp / "results.json").read_text())
 
@@ -104,6 +107,7 @@ def test_a_verifier_is_trained_with_an_adversary_and_compared(mini, rerun, capsy
     adversary = "!new:asvadv.attacks.PGD {eps: 0.0006, steps: 1, relative_step: 1.5}"
     section = "{step: [score, attack], title: Gain, compare_with: hard, worst_case: true}"
     flags = f"--systems.hard {{adversary: {adversary}, epochs: 1}} --report.sections [{section}]"
+    flags += f" {SETTINGS}"
     found = rerun("VoxCeleb1", mini[0], "standard hard", "train/hard score/hard attack/hard", flags)
     assert "epoch 1/1 (adversarial)" in capsys.readouterr().out
     gains = [row for row in found["rows"] if row["metric"] == "accuracy_deficit_pct"]
@@ -189,7 +193,7 @@ def test_a_users_folder_of_speakers_with_the_other_encoders(recipe, other_corpus
     output = recipe(
         *("--data-root", other_corpus, "--exp-dir", tmp_path, "--stop-stage", "4"),
         *("--systems", "xvector shon_cnn ecapa"),
-        *("--hparams", f"{ecapa} --epochs 1 --crops_per_epoch 32 --eps_lsb [20]"),
+        *("--hparams", f"{SETTINGS} {ecapa} --epochs 1 --crops_per_epoch 32 --eps_lsb [20]"),
     )
     assert "Training: 6 speakers, 18 utterances" in output and "drawn at random" in output
     rows = json.loads((tmp_path / "results.json").read_text())["rows"]
