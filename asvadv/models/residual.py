@@ -5,8 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from asvadv.models.first_conv import same_conv
-from asvadv.models.folding import fold
+from asvadv.models.folding import conv_then_norm
 from asvadv.models.masking import MaskedBlock, along_time, cleared_for, mask_after
 
 Stride = int | tuple[int, int]
@@ -18,11 +17,7 @@ def square_conv(inputs: int, outputs: int, kernel: int, stride: Stride = 1) -> n
 
 def normalized(conv: nn.Conv2d, norm: nn.BatchNorm2d, hidden: Tensor) -> Tensor:
     """``norm(conv(hidden))`` with channels last, which is the quicker layout."""
-    if norm.training:
-        hidden = norm(conv(hidden))
-    else:
-        hidden = same_conv(hidden, *fold(conv, norm), conv.stride)
-    return hidden.contiguous(memory_format=torch.channels_last)
+    return conv_then_norm(conv, norm, hidden).contiguous(memory_format=torch.channels_last)
 
 
 class ResidualBlock(MaskedBlock):

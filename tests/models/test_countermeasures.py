@@ -46,8 +46,9 @@ def test_takes_863_bins_and_scores_an_utterance_alike_in_any_batch(make):
     )
 
 
-def test_folded_batch_norm_equals_the_plain_one():
-    layer, pictures = NormalizedConv2d(3, 4, 3, stride=2), 3 + torch.randn(2, 3, 9, 9)
+@pytest.mark.parametrize("kernel", [1, 3])
+def test_folded_batch_norm_equals_the_plain_one(kernel):
+    layer, pictures = NormalizedConv2d(3, 4, kernel, stride=2), 3 + torch.randn(2, 3, 9, 9)
     nn.init.normal_(layer.norm.weight), nn.init.normal_(layer.norm.bias)
     layer(pictures)
     torch.testing.assert_close(layer.eval()(pictures), layer.norm(layer.conv(pictures)))
