@@ -12,7 +12,7 @@ from asvadv.experiment.settings import Settings
 RECIPES = {
     "LibriSpeech": (3, "pgd40", 90),
     "VoxCeleb1": (4, "bim5", 70),
-    "ASVspoof2019": (6, "wave20", 20),
+    "ASVspoof2019": (6, "wave20", 62),
 }
 
 

@@ -7,7 +7,8 @@ corpus: !name:asvadv.steps.prepare.asvspoof2019.synthesize
 frames: 32
 
 model: {channels: [8, 8, 16, 16]}
-robust_network: {channels: 16, cepstra: 6}
+robust_network: {channels: 16, cepstra: 6, jitter: 0.0}
+floor_eps_lsb: 16  # these spoofs differ only in their faint hiss
 systems:
   robust: {train: {waveform_seconds: 0.4}}
 vgg: {width: 4, hidden: 16, dropout: 0.0}
