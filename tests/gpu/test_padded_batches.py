@@ -84,6 +84,7 @@ def test_a_batch_stays_whole_and_the_host_never_waits(gpu, name, is_padded):
     gpu.waits.clear()
     found = answer(model, *inputs)
     assert not gpu.waits
-    assert set(gpu.batches) == (set() if name in CASES["FRONT_ENDS"] else {2})
+    rows = 4 if name == "excitation" else 2  # it takes both polarities
+    assert set(gpu.batches) == (set() if name in CASES["FRONT_ENDS"] else {rows})
     for ours, theirs in zip(found, expected, strict=True):
         assert (ours.cpu() - theirs).norm() <= 1e-2 * theirs.norm()
