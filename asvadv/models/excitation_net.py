@@ -19,7 +19,7 @@ class ExcitationNet(nn.Module):
     ---------
     n_classes, channels : int
     cepstra : int
-        Those of ``Excitation``. With few of them, it cannot learn its training speakers by heart.
+        Those of ``Excitation``. On little data, few of them do better than many.
     jitter : float
         In training, each utterance's cepstra are scaled by random factors of this deviation.
 
