@@ -27,6 +27,11 @@ def built_in(kind: str) -> list[str]:
     return sorted(path.stem for path in files if "\ndef build(" in path.read_text("utf-8"))
 
 
+def listed(given: Any) -> list[Any]:
+    """None, one thing or a list of them, as a list."""
+    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+
+
 def is_users(text: str) -> bool:
     return bool(_USERS.fullmatch(text))
 

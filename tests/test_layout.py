@@ -31,7 +31,7 @@ LAYERS = [
     "metrics",
 ]
 PUBLIC = ["attacks", "audit", "brains", "data", "data.datasets", "defenses", "features", "models"]
-PUBLIC += ["loaders", "tasks", "threats", "harden"]
+PUBLIC += ["loaders", "tasks", "threats", "harden", "channels"]
 
 
 def imports_of(path):

@@ -1,6 +1,7 @@
 """Attacks and their objectives."""
 
 from asvadv.attacks.base import Attack
+from asvadv.attacks.fakebob import FakeBob
 from asvadv.attacks.gradient import GradientAttack
 from asvadv.attacks.mifgsm import MIFGSM
 from asvadv.attacks.min_norm import FMN
@@ -29,6 +30,7 @@ __all__ = [
     "AttackResult",
     "BurstSearch",
     "CrossEntropy",
+    "FakeBob",
     "FeatureScattering",
     "Goal",
     "GradientAttack",

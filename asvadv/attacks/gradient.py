@@ -111,7 +111,8 @@ class GradientAttack:
     soft_log, shrink, quick_kernels, give_up = 0.0, 0.0, True, False
     start: Tensors | None = None
     _keeps_best = _finds_smallest = False
-    _uses_gradient = True
+    # Whether the model must have a gradient; and whether the steps follow one, true or estimated.
+    needs_gradient = _uses_gradient = True
 
     def __init__(
         self,
@@ -272,12 +273,15 @@ class GradientAttack:
     def _default_relative_step(self) -> float:
         return min(1.0, 2.5 / self.steps)
 
-    def _ascent(self, budgets: dict[str, Budget]) -> Ascent:
+    def _passes(self, budgets: dict[str, Budget]) -> Passes:
         soft_log = SoftLog(self.soft_log, self.steps, budgets) if self.soft_log else None
+        return Passes(self.objective, self.draws, self.precision, self.quick_kernels, soft_log)
+
+    def _ascent(self, budgets: dict[str, Budget]) -> Ascent:
         if (smallest := self._finds_smallest or self.shrink > 0) and len(budgets) > 1:
             raise AsvadvError("the smallest change is found in one modality: give eps for it alone")
         return Ascent(
-            Passes(self.objective, self.draws, self.precision, self.quick_kernels, soft_log),
+            self._passes(budgets),
             self.steps,
             uses_gradient=self._uses_gradient,
             only_improving=self.only_improving,

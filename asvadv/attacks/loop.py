@@ -68,7 +68,7 @@ class Ascent:
         settled: Candidates,
     ) -> Iterator[tuple[int, Candidates]]:
         active, last = ~settled.fooled, max(at)
-        on_host = looks = active.device.type == "cpu"
+        on_host = looks = active.device.type == "cpu" or self.passes.looks_always
         hope = Hope(self.steps) if self.gives_up else None
         is_single = self.passes.draws == 1 and not self.only_improving
         self.passes.spares_fooled = self.stops and on_host and is_single

@@ -45,6 +45,7 @@ class Passes:
     """The passes of one run. They never wait for the device, so ``warn`` must follow them.
 
     While ``spares_fooled`` is set, a batch that is fooled throughout gets no backward pass.
+    ``looks_always`` says that a step costs so much that waiting for a GPU's verdict is worth it.
     """
 
     objective: Objective
@@ -53,6 +54,7 @@ class Passes:
     quick_kernels: bool
     soft_log: SoftLog | None
     spares_fooled: bool = False
+    looks_always: bool = False
     _is_checked: bool = False
     _faults: dict[str, Tensor] = field(default_factory=dict)
 

@@ -37,7 +37,7 @@ class BurstSearch(GradientAttack):
     tensor([True])
     """
 
-    _uses_gradient = False
+    needs_gradient = _uses_gradient = False
 
     def __init__(self, eps: Amounts, queries: int = 1000, **options: Any) -> None:
         super().__init__(eps, queries, only_improving=True, **options)

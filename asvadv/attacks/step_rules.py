@@ -163,12 +163,12 @@ class WhitenedAdamRule(AdamRule):
         cells = cells * (self._power + floor).sqrt().rsqrt()
         # By hand, since ``istft`` waits for the device in order to check its window.
         frames = torch.fft.irfft(cells, size, dim=1) * window[:, None]
-        weights = _overlap_added(window.square()[None, :, None].expand(1, -1, frames.shape[2]))
+        weights = overlap_added(window.square()[None, :, None].expand(1, -1, frames.shape[2]))
         kept = slice(size // 2, size // 2 + given.shape[1])
-        return (_overlap_added(frames)[:, kept] / weights[:, kept]).to(gradient)
+        return (overlap_added(frames)[:, kept] / weights[:, kept]).to(gradient)
 
 
-def _overlap_added(frames: Tensor) -> Tensor:
+def overlap_added(frames: Tensor) -> Tensor:
     """``(batch, size, frames)``, a quarter of their size apart, to ``(batch, samples)``."""
     quarters = frames.transpose(1, 2).chunk(4, dim=2)
     shifted = [F.pad(quarter, (0, 0, n, 3 - n)) for n, quarter in enumerate(quarters)]

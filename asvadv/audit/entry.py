@@ -7,11 +7,16 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 
 from asvadv import plugins
 from asvadv.attacks.freeze import frozen
 from asvadv.attacks.passes import HALF_PRECISIONS
-from asvadv.audit.budgets import Amounts, at_budgets, is_curve
+from asvadv.audit.attacker.budgets import Amounts, at_budgets, is_curve
+from asvadv.audit.attacker.controls import Controls
+from asvadv.audit.attacker.fitting import fit_threats
+from asvadv.audit.attacker.means import Means
+from asvadv.audit.attacker.tuning import AUTO
 from asvadv.audit.certifying import DEFAULT_DRAWS, Smoothing, write_certificates
 from asvadv.audit.conclusions.concluding import conclude
 from asvadv.audit.crew import Crew, local_rank
@@ -20,41 +25,31 @@ from asvadv.audit.listening import write_data_dirs
 from asvadv.audit.progress import Progress
 from asvadv.audit.run import ALL_SCORES, EER_SCORES, NO_SCORES, Attacks, open_journal
 from asvadv.audit.setup import Audit
-from asvadv.audit.tuning import AUTO
+from asvadv.audit.systems import build_system
+from asvadv.audit.thresholds import Known, set_thresholds
 from asvadv.corpora.reading import Reading
 from asvadv.data import DataDir
 from asvadv.data.class_list import read_labels
 from asvadv.devices import disable_tf32, keep_freed_memory, restoring_torch_state
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.evaluate import Run
-from asvadv.evaluation.metrics import decisions, detection, find_metric
+from asvadv.evaluation.metrics import decisions, detection, find_metric, tandem
 from asvadv.evaluation.metrics.scores import eer_pct
-from asvadv.evaluation.suite import Suite
-from asvadv.evaluation.suite.lineup import named_attacks
-from asvadv.evaluation.suite.min_norm import MinNormSuite
 from asvadv.evaluation.suite.traits import FULL_PRECISION
-from asvadv.evaluation.transforms import listed
 from asvadv.experiment.parts import digest_of
 from asvadv.experiment.record import digest_folder
 from asvadv.files import PathLike, read_json
 from asvadv.loaders.base import load
 from asvadv.models.pretrained import place_model
+from asvadv.plugins import listed
 from asvadv.report.page import write_page
 from asvadv.report.results import RESULTS_FILE
 from asvadv.tasks import Task
-from asvadv.threats.base import ThreatModel, build_threat
+from asvadv.threats.base import build_threat
 from asvadv.user_code import fingerprint
 
-_QUICK: dict[str, Any] = {
-    "steps": 20,
-    "restarts": 0,
-    "rivals": 1,
-    "queries": 100,
-    "draws": 4,
-    "long_run": 0,
-}
 _CERTIFYING_SHARE = 0.4  # of the time that is left, if it is limited
-_ON_DECISIONS = decisions.__name__, detection.__name__
+_ON_DECISIONS = decisions.__name__, detection.__name__, tandem.__name__
 
 
 def audit(
@@ -103,6 +98,11 @@ def audit(
     precision: str = AUTO,
     certify: float | None = None,
     certify_draws: int | None = None,
+    queries: int | None = None,
+    surrogates: Any = (),
+    cm: Any = None,
+    cm_threshold: float | None = None,
+    cm_system: str | None = None,
 ) -> dict[str, Any]:
     """Attack a model with the attack suite, fill the folder ``out``, and return its results.json.
 
@@ -125,6 +125,11 @@ def audit(
         With neither, each example's smallest successful change is found.
     certify : float
         The deviation of the noise for a certified lower bound, where full scale is 1.
+    queries, surrogates
+        Deny the attacker the model's gradient. It may ask for so many scores of each example, or
+        attack these other models, each of which is given as ``model`` is.
+    cm
+        For the task ``"sasv"``: the countermeasure in front of the verifier ``model``.
     channels, defenses, detector
         Names, ``FILE.py:FUNCTION``, or modules that keep the shape ``(batch, samples)``.
     task, attacks, threat, metrics
@@ -143,6 +148,7 @@ def audit(
     """
     (task_name, kind), out = plugins.build("tasks", task), Path(out)
     _check(kind, threshold, labels, max_samples, max_seconds, seed)
+    _check_pair(kind, cm, cm_threshold, cm_system)
     check_speed(minutes, precision)
     smoothing = _smoothing(certify, certify_draws, threat)
     rank = local_rank()
@@ -154,7 +160,8 @@ def audit(
         raise AsvadvError(f"{out}: holds an audit with attacks; give --clean-only another --out")
     if (curve := is_curve(threats[0])) and precision in HALF_PRECISIONS:
         raise AsvadvError(f"--precision {precision} needs a budget: a curve takes full precision")
-    suite = _suite(threats, quick, attacks)
+    means = Means(threats, quick, attacks, queries, listed(surrogates))
+    suite = means.suite()
     form = {"output": output, "sample_rate": sample_rate, "bonafide_class": bonafide_class}
     given_form: dict[str, Any] = {key: value for key, value in form.items() if value is not None}
     added = [each for each in map(find_metric, listed(metrics)) if each[0] not in kind.metrics]
@@ -172,31 +179,42 @@ def audit(
         torch.manual_seed(seed)
         keep_freed_memory()
         torch.set_flush_denormal(True)  # a confident model's gradients underflow, and that is slow
-        loaded = load(model, kind.reads or task_name, system, **given_form)
+        is_pair, cm_form = kind.reads == "sasv", {}
+        if is_pair:
+            cm_form = {key: given_form.pop(key) for key in given_form.keys() & {"bonafide_class"}}
+        models_task = "asv" if is_pair else kind.reads or task_name
+        loaded = load(model, models_task, system, **given_form)
         classes = read_labels(Path(labels)) if isinstance(labels, str | Path) else labels
         classes, place = classes or loaded.classes, place_model(loaded.model, device, rank or 0)
+        if front := load(cm, "cm", cm_system, **cm_form) if is_pair else None:
+            place_model(front.model, str(place))
         run = Audit(kind, crew, shown, place, max_seconds, seed)
         run.read(data, reading, classes, max_samples)
-        run.build(loaded, channels, defenses, detector)
+        build_system(run, loaded, front, channels, defenses, detector)
         if dev is not None:
             run.read_dev(dev, dev_reading)
+        others = means.load_surrogates(run, models_task)
         recorded: dict[str, Any] = {"task": task_name, "code": _digest(model), **given_form}
         recorded["defenses"] = [_digest(each) for each in (*listed(defenses), detector)]
+        recorded |= means.recorded() | ({"cm": [_digest(cm), cm_form]} if is_pair else {})
         if texts := [*listed(channels), *listed(threat), *listed(attacks or None)]:
             parts = list(map(_digest, texts)), run.system.channel, suite.extra
             recorded["extensions"] = fingerprint([[t for t in texts if isinstance(t, str)], parts])
         disable_tf32()  # only now, since loading a model or a defence may import SpeechBrain
-        with frozen(run.system):
+        with frozen(nn.ModuleList([run.system, others])):
             run.inspect(classes is not None)
             run.plan(recorded)
-            run.calibrate(threshold, loaded.threshold, fpr)
+            of_cm = Known(cm_threshold, front.threshold if front else None)
+            set_thresholds(run, Known(threshold, loaded.threshold), of_cm, fpr)
             run.survey()
             run.certify(smoothing, 1.0 if clean_only else _CERTIFYING_SHARE)
-            run.probe(attacking=not clean_only)
-            if not clean_only:
+            run.probe(attacking=means.white_box and not clean_only)
+            if suite.takes_gradients and not clean_only:
                 run.tune(len(threats), FULL_PRECISION if curve else precision)
+            suite = suite if clean_only else means.suited(suite, run)
             plan = Run([run.system], suite, [] if clean_only else threats, traits=run.traits)
-            journal = open_journal(run, plan.fit(run.fitting_data), suite, recorded)
+            fit_threats(run, plan)
+            journal = open_journal(run, plan, suite, recorded)
             run.write_scores()
             # A single attack may take hours, so each of its passes looks at the clock.
             with run.system.register_forward_pre_hook(lambda *_: shown.tick()):
@@ -204,14 +222,6 @@ def audit(
                 found.run(NO_SCORES if curve else _scores_needed(run, titles))
                 _report(run, plan, found, titles, quick)
     return read_json(out / RESULTS_FILE, sys.maxsize)
-
-
-def _suite(threats: Sequence[ThreatModel], quick: bool, attacks: Any) -> Suite:
-    kind = MinNormSuite if is_curve(threats[0]) else Suite
-    # Under another threat model, a larger budget need not allow all that a smaller one does.
-    nested = len(threats) > 1 and type(threats[0]) is ThreatModel
-    savings = {"decisions_only": True, "defers_black_box": True, "largest_first": nested}
-    return kind(**(_QUICK if quick else {}) | savings, extra=named_attacks(attacks))
 
 
 def _smoothing(sigma: float | None, draws: int | None, threat: Any) -> Smoothing | None:
@@ -236,17 +246,19 @@ def _scores_needed(run: Audit, metrics: Iterable[Any]) -> int:
 def _report(run: Audit, plan: Run, found: Attacks, titles: Mapping[Any, str], quick: bool) -> None:
     """Of several processes the first writes it, and a later one only if it knows more."""
     run.score_edits(1.0)
+    controls = Controls(run, plan, found.outcomes()).outcomes()
     total, edited = len(run.examples.examples), min(map(len, run.edited.values()), default=math.inf)
     with run.crew.alone("report"):
         if not (outcomes := found.outcomes()) and plan.threats:
             raise AsvadvError("the time ran out before any attack had ended; give more --minutes")
         run.keep_only({each.key for each in outcomes or run.clean})
         is_complete = found.is_complete and min(len(run.clean), edited) == total
-        if run.crew.is_first_to(f"report {digest_of([outcomes, is_complete, run.certificates])}"):
+        known = digest_of([outcomes, is_complete, controls, run.certificates])
+        if run.crew.is_first_to(f"report {known}"):
             write_data_dirs(run, plan.threats)
             write_certificates(run.out / CERTIFICATES_FILE, run.certificates)
             cut = None if is_complete else found.cut_survivors()
-            results = conclude(run, plan, outcomes, titles, quick, cut)
+            results = conclude(run, plan, outcomes, controls, titles, quick, cut)
             results.write(run.out)
             write_page(run.out / "report.html", {run.out: results})
 
@@ -261,13 +273,22 @@ def _check(task: Any, threshold: Any, labels: Any, count: Any, seconds: Any, see
     if not isinstance(task, Task):
         raise AsvadvError(f"--task must give a Task, not a {type(task).__name__}")
     if threshold is not None and not (task.binary and math.isfinite(threshold)):
-        raise AsvadvError("--threshold must be a finite number, and is for cm and asv alone")
-    if labels is not None and task.reads in ("cm", "asv"):
+        raise AsvadvError("--threshold must be a finite number, and is not for sid")
+    if labels is not None and task.reads in ("cm", "asv", "sasv"):
         raise AsvadvError("--labels orders the speakers of --task sid; other tasks take none")
     if (count is not None and count < 2) or seed < 0:
         raise AsvadvError("--max-samples must be 2 or more, and --seed 0 or more")
     if seconds is not None and not 0 < seconds < math.inf:
         raise AsvadvError(f"--max-seconds must be above 0, not {seconds}")
+
+
+def _check_pair(task: Task, cm: Any, threshold: float | None, system: str | None) -> None:
+    if task.reads == "sasv" and cm is None:
+        raise AsvadvError("--task sasv needs the countermeasure too: give --cm")
+    if task.reads != "sasv" and any(each is not None for each in (cm, threshold, system)):
+        raise AsvadvError("--cm, --cm-threshold and --cm-system are for --task sasv alone")
+    if threshold is not None and not math.isfinite(threshold):
+        raise AsvadvError("--cm-threshold must be a finite number")
 
 
 def check_speed(minutes: float | None, precision: str) -> None:

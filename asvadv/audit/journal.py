@@ -30,6 +30,7 @@ _KEYS |= {key: key for key in ("key", "label", "clean_answer", "fooled", "answer
 _KEYS |= {key: key for key in ("linf", "l2", "snr_db")}
 _SCORES = ("clean_score", "score")
 _ADDED_KEYS = ("tried", "margin")
+_RARE_KEYS = ("parts", "fell_after")
 # Marks: the time ran out during its attacks; its score can be pushed no further.
 CUT, SETTLED = "cut", "settled"
 
@@ -111,13 +112,14 @@ class Journal:
             {key: getattr(outcome, name) for key, name in _KEYS.items()}
             | {key: getattr(outcome, key) - self._threshold for key in _SCORES}
             | {key: getattr(outcome, key) for key in _ADDED_KEYS}
+            | {key: getattr(outcome, key) for key in _RARE_KEYS if getattr(outcome, key)}
             | {"eps": outcome.setting.eps, **dict.fromkeys(marks, True)}
         )
 
     def outcome(self, stored: Record) -> Outcome:
         fields = {name: stored[key] for key, name in _KEYS.items()}
         fields |= {key: stored[key] + self._threshold for key in _SCORES}
-        fields |= {key: stored.get(key) for key in _ADDED_KEYS}
+        fields |= {key: stored.get(key) for key in (*_ADDED_KEYS, *_RARE_KEYS)}
         fields["flagged"] = stored["flagged"] and not stored["fooled"]
         correct = stored["right"] and not stored["fooled"]
         return Outcome(self._setting._replace(eps=stored["eps"]), correct=correct, **fields)

@@ -5,18 +5,21 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from asvadv.audit.budgets import budget_name, folder_name, is_curve
+from asvadv.audit.attacker.budgets import budget_name, folder_name, is_curve
 from asvadv.audit.setup import Audit
 from asvadv.evaluation import audio
 from asvadv.evaluation.outcomes import Outcome
 from asvadv.files import write_text
 from asvadv.threats import ThreatModel
+from asvadv.threats._universal import Universal
 
 
 def write_data_dirs(audit: Audit, threats: Sequence[ThreatModel]) -> None:
     examples = audit.examples
-    for folder in (_folder(audit, threat) for threat in threats):
-        audio.write_tables(folder, examples, audit.system.binary)
+    for threat in threats:
+        audio.write_tables(folder := _folder(audit, threat), examples, audit.system.binary)
+        if isinstance(threat, Universal):
+            threat.save(folder / "perturbation.json")
         if not audit.system.binary:
             write_text(folder / "labels.txt", "\n".join(examples.classes) + "\n")
 
@@ -41,7 +44,7 @@ def listening_examples(
             each: abs((each.snr_db or 0) - typical)
             if is_curve(threat)
             else audio_file_of(audit, threats, each).stat().st_size
-            for each in (each._replace(tried=None) for each in new)
+            for each in (each._replace(tried=None, parts=None, fell_after=None) for each in new)
         }
         for each in sorted(ranks, key=lambda each: (binary and each.label, ranks[each]))[:1]:
             clean = audit.out / "examples" / f"{folder_name(threat)}.clean.wav"

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from asvadv.audit import follow_ups
-from asvadv.audit.budgets import folder_name, is_curve
+from asvadv.audit.attacker.budgets import folder_name, is_curve
 from asvadv.audit.journal import CUT, ROUNDS_FOLDER, SETTLED, Journal, Place, Record
 from asvadv.audit.listening import audio_file_of
 from asvadv.audit.progress import OutOfTime, Tally
@@ -85,11 +85,12 @@ class Attacks:
         self._order = [each for each in audit.order if each.key in keys]
         before = {place: journal.records[place] for place in self._places(keys)}
         self.records = dict(before)
-        self._run_black_box()
+        if self._suite.defers_black_box:
+            self._run_black_box()
         # An audit that the first release began treats every score as that did, like with like.
         if scores and any(record.get("tried") is None for record in before.values()):
             scores = ALL_SCORES
-        for rung in range(len(self._threats) if scores else 0):
+        for rung in range(len(self._threats) if scores and self._suite.pushes else 0):
             self._push_scores(rung, scores)
         if changed := {place: now for place, now in self.records.items() if now != before[place]}:
             journal.revise(before, changed)

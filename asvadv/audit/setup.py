@@ -1,4 +1,4 @@
-"""What an audit reads, builds and sets before it attacks, and what its report says of that."""
+"""What an audit reads and learns before it attacks, and what its report says of that."""
 
 import os
 from collections import defaultdict
@@ -8,9 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torch import nn
-
-from asvadv.audit import calibration, edits, gradients, tuning
+from asvadv.audit import calibration, edits
+from asvadv.audit.attacker import gradients, tuning
 from asvadv.audit.certifying import Smoothing
 from asvadv.audit.crew import Crew
 from asvadv.audit.journal import SCORES_FILE
@@ -20,17 +19,15 @@ from asvadv.corpora.corpus import Corpus, open_corpus
 from asvadv.corpora.reading import Reading
 from asvadv.corpora.sampling import shuffled, spread
 from asvadv.data import DataDir
-from asvadv.defenses import Cascade
+from asvadv.data.labels import SPOOF
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.batching import Batching
 from asvadv.evaluation.checks import Check
 from asvadv.evaluation.examples import ExampleSet
 from asvadv.evaluation.outcomes import Outcome
 from asvadv.evaluation.suite.traits import FULL_PRECISION, PROBED_EXAMPLES, Traits, Tuning
-from asvadv.evaluation.system import CascadeSystem, System
-from asvadv.evaluation.transforms import Channel, Transform, build_defense, listed
+from asvadv.evaluation.system import System, TandemSystem
 from asvadv.files import write_text
-from asvadv.loaders import LoadedModel
 from asvadv.tasks import Task
 
 _UTTERANCE_HEADER = ("utterance", "speaker", "label", "score")
@@ -43,7 +40,11 @@ _FEWEST_STEPS, _MANY_STEPS = 3, 1000
 
 @dataclass
 class Audit:
-    """``outputs`` counts the model's own. ``facts`` are the report's sentences, by topic."""
+    """``outputs`` counts the model's own. ``facts`` are the report's sentences, by topic.
+
+    ``notes`` are the loaders' lists, which may grow. ``scored`` are the clean outcomes, if setting
+    the threshold has given them already.
+    """
 
     task: Task
     crew: Crew
@@ -57,6 +58,9 @@ class Audit:
     warnings: list[str] = field(default_factory=list)
     checks: list[Check] = field(default_factory=list)
     thresholds: dict[str, float] = field(default_factory=dict)
+    notes: list[list[str]] = field(default_factory=list)
+    scored: list[Outcome] | None = None
+    system: System = field(init=False)
 
     @property
     def out(self) -> Path:
@@ -81,39 +85,12 @@ class Audit:
         self.facts["Data"].append(f"For development: {corpus.description}")
         self.warnings += [f"Development data: {note}" for note in corpus.notes()]
 
-    def build(self, loaded: LoadedModel, channels: Any, defenses: Any, detector: Any) -> None:
-        model, probe = loaded.model, self.examples.load(self.examples.examples[:1]).inputs["audio"]
-        if getattr(model, "frame_rate", None) or getattr(model, "takes_video", False):
-            raise AsvadvError("this model takes video: the VoxCeleb1 and BTAS recipes attack those")
-        parts: dict[str, Any] = {}
-        if listed(channels):
-            parts["channel"] = channel = Channel(channels, probe)
-            self.facts["Channel"].append(f"The test audio goes through the channel {channel.name}")
-        if isinstance(model, Cascade):
-            if self.task.reads != "asv" or defenses or detector:
-                raise AsvadvError("a cascade takes --task asv, and no further defence or detector")
-            self.system: System = CascadeSystem(model, loaded.name, **parts)
-        else:
-            front = [build_defense(each, probe) for each in listed(defenses)]
-            beside = None if detector is None else build_defense(detector, probe)
-            names = [each.name for each in front] + ([f"{beside.name} detector"] if beside else [])
-            parts |= {"defense": nn.Sequential(*front) if front else None, "detector": beside}
-            parts |= {"defense_name": " + ".join(names)} if names else {}
-            self.system = System(model, loaded.name, binary=self.task.binary, **parts)
-        self._notes = loaded.notes
-        behind = f", with {self.system.defense_name}" if listed(defenses) or detector else ""
-        self.facts["Model"].append(loaded.description + behind)
-        self.warnings += [
-            f"'{each.name}' has no gradient, so the attacks took the identity's (BPDA). That "
-            "suits a transform that keeps the waveform, and not one that replaces its phase."
-            for each in self.system.modules()
-            if isinstance(each, Transform) and each.bypassed
-        ]
-
     def inspect(self, ordered: bool) -> None:
         """Look at a classifier's outputs. ``ordered`` says that its classes were named."""
-        if self.examples.examples[0].enrol is None:
-            self.outputs, check = calibration.inspect_outputs(self.system, self.examples)
+        is_pair = isinstance(system := self.system, TandemSystem)
+        if is_pair or self.examples.examples[0].enrol is None:
+            classifier = getattr(system, "countermeasure", system)
+            self.outputs, check = calibration.inspect_outputs(classifier, self.examples)
             self.checks.append(check)
         if self.outputs > (named := len(self.examples.classes)):
             self.warnings.append(
@@ -141,55 +118,11 @@ class Audit:
         self.planned_batching = replace(batching)
         self.chunks = contents.chunks(examples, batching)
         self.order = [each for chunk in self.chunks for each in chunk]
-        self._survey = Survey(system, batching, self.crew, self.progress, key)
-
-    def calibrate(self, given: float | None, own: float | None, fpr: float) -> None:
-        """Set the thresholds that are needed, and neither ``given`` nor the model's ``own``."""
-        system, clean, set_here = self.system, self.dev or self.examples, []
-        self._scored: list[Outcome] | None = None
-        if isinstance(system, CascadeSystem):
-            if given is not None:
-                raise AsvadvError("a cascade has its own thresholds, and takes no others")
-            self.warnings += ["A cascade keeps its thresholds: --dev sets none."] * bool(self.dev)
-            return
-        where = "the development data" if self.dev else "the audited data"
-        if system.binary:
-            has_logits = self.outputs == 2 and self.examples.examples[0].enrol is None
-            own = 0.0 if own is None and has_logits else own
-            if given is not None:
-                system.threshold, origin = given, "as given"
-            elif own is not None and not self.dev:
-                system.threshold, origin = own, "the model's own"
-            else:
-                scored = self._calibration_outcomes("scores for the threshold")
-                system.threshold = calibration.equal_error_threshold(scored)
-                if not (self.dev or system.stages):
-                    self._scored = [calibration.at_threshold(o, system.threshold) for o in scored]
-                origin = f"set at the clean EER of {where}"
-                set_here.append("threshold")
-            self.thresholds["threshold"] = system.threshold
-            self.facts["Decision"].append(
-                f"Scores above {system.threshold:.6g} are accepted: {origin}"
-            )
-        if system.detector is not None:
-            calibration.check_fpr(fpr, len(clean.examples))
-            scored = self._calibration_outcomes("distances for the detector")
-            system.max_distance = calibration.detector_threshold(system, scored, fpr)
-            self.thresholds["detector_threshold"] = system.max_distance
-            self.facts["Decision"].append(
-                f"The detector flags distances above {system.max_distance:.6g}: "
-                f"{100 * fpr:g} % of {where} when clean"
-            )
-            set_here.append("detector's threshold")
-        if set_here and self._is_audited(clean):
-            self.warnings.append(
-                f"The {' and the '.join(set_here)} came from the audited samples themselves, "
-                "which flatters the clean results. Give other data with --dev."
-            )
+        self.passes = Survey(system, batching, self.crew, self.progress, key)
 
     def survey(self) -> None:
         """Score the clean audio, and its plain edits, of which the user hears at once."""
-        found = self._scored or self._survey.clean("clean scores", self.examples, self.order)
+        found = self.scored or self.passes.clean("clean scores", self.examples, self.order)
         if not found:
             raise AsvadvError("the time ran out before any example was scored; give more --minutes")
         by_key = {each.key: each for each in found}
@@ -200,14 +133,14 @@ class Audit:
             self.progress.say(warning)
 
     def score_edits(self, share: float) -> None:
-        found = self._survey.edited(self.examples, self.order, self.clean, share)
+        found = self.passes.edited(self.examples, self.order, self.clean, share)
         self.edited, self.refused_edits = found
 
     def certify(self, smoothing: Smoothing | None, share: float) -> None:
         """Within this ``share`` of the time that is left."""
         self.smoothing, self.certificates = smoothing, []
         if smoothing:
-            self.certificates = self._survey.certified(self.examples, self.order, smoothing, share)
+            self.certificates = self.passes.certified(self.examples, self.order, smoothing, share)
 
     def broken_by(self) -> dict[str, str]:
         """A warning for each plain edit that breaks the model."""
@@ -222,14 +155,15 @@ class Audit:
             self.restored = gradients.restore(self.system, self._probed)
         if self.restored.through:
             self.warnings.append(self.restored.sentence())
-        traits = Traits.probe(self.system, self.examples, self.order, self._survey.batching)
+        batching = self.passes.batching
+        traits = Traits.probe(self.system, self.examples, self.order, batching, attacking)
         self.traits = traits._replace(two_gradients=self.restored.has_own)
 
     def tune(self, budgets: int, precision: str) -> None:
         """Choose how to take the gradient steps, and say how long they may take."""
         runs, limit = budgets * len(self.order), self.progress.seconds
         trial = partial(tuning.tune, self.system, self._probed, self.traits.batching)
-        key = f"{self._survey.key} {runs} {precision} {limit}"
+        key = f"{self.passes.key} {runs} {precision} {limit}"
         stored, seconds = self.crew.agreed("tuning", partial(trial, runs, precision, limit), key)
         self.traits = self.traits._replace(tuning=(chosen := Tuning(*stored)))
         if chosen.precision != FULL_PRECISION:
@@ -263,6 +197,7 @@ class Audit:
         by_key = {each.key: each for each in self.examples.examples}
         for example, outcome in ((by_key[each.key], each) for each in self.clean):
             label = self.examples.classes[example.label].removesuffix(" trial")
+            label = SPOOF if example.is_spoof else label
             pair = (example.enrol, example.utterance) if example.enrol else (example.utterance,)
             speakers = [example.enrolled_speaker] * bool(example.enrol) + [example.speaker]
             lines.append([*pair, *(name or "-" for name in speakers), label, repr(outcome.score)])
@@ -279,21 +214,17 @@ class Audit:
     def all_warnings(self) -> list[str]:
         """With those that came up while the model ran and the audio was read."""
         sets = [self.examples, *([self.dev] if self.dev else [])]
-        return [*self._notes, *self.warnings, *(text for s in sets for text in s.data.warnings)]
+        notes = (text for own in self.notes for text in own)
+        return [*notes, *self.warnings, *(text for s in sets for text in s.data.warnings)]
 
-    def fitting_data(self) -> ExampleSet:
-        if self.dev is None or self._is_audited(self.dev):
-            raise AsvadvError("this threat model is fitted first: give it other data with --dev")
-        return self.dev
-
-    def _calibration_outcomes(self, name: str) -> list[Outcome]:
+    def calibration_outcomes(self, name: str) -> list[Outcome]:
         if self.dev is None:
-            found = self._survey.clean(name, self.examples, self.order)
+            found = self.passes.clean(name, self.examples, self.order)
         else:
             by_key = {each.key: each for each in self.dev.examples}
             order = [by_key[key] for key in shuffled(by_key, self.seed)]
             digest = Contents.read(self.system, self.dev, self.progress).whole_digest
-            found = self._survey.clean(name, self.dev, order, digest)
+            found = self.passes.clean(name, self.dev, order, digest)
         if len(found) < (total := len((self.dev or self.examples).examples)):
             self.facts["Cuts"].append(f"There was time for {len(found)} of the {total} {name}")
         return found
@@ -305,7 +236,13 @@ class Audit:
             raise AsvadvError(f"{data}: needs both classes, and has no {found.classes[missing]}")
         return corpus, replace(found, device=self.device, max_seconds=self.max_seconds)
 
-    def _is_audited(self, other: ExampleSet) -> bool:
-        sets = self.examples.data, other.data
-        ours, theirs = ({(os.path.realpath(u.audio), u.start, u.channel) for u in s} for s in sets)
-        return bool(ours & theirs)
+    def is_audited(self, other: ExampleSet) -> bool:
+        """Whether it has any of the audited audio. An enrolment may serve both sets."""
+
+        def places(examples: ExampleSet, tested: bool) -> set[Any]:
+            own = (
+                [examples.data[e.utterance] for e in examples.examples] if tested else examples.data
+            )
+            return {(os.path.realpath(u.audio), u.start, u.channel) for u in own}
+
+        return any(places(self.examples, ours) & places(other, not ours) for ours in (True, False))

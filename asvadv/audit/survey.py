@@ -129,11 +129,11 @@ class Survey:
         def work(singles: Sequence[Batch]) -> list[Any]:
             return [each.as_json() for each in self.batching.verdicts(self.system, singles)]
 
-        found = self._gather(name, digest, examples, order, _CLEAN_SHARE, work)
+        found = self.gather(name, digest, examples, order, _CLEAN_SHARE, work)
         # The processes run out of time at different moments.
         numbers = self.crew.agreed(name.replace(" ", "_"), lambda: sorted(found))
         if not found.keys() >= set(numbers):
-            found = self._gather(name, digest, examples, order, 0, work)
+            found = self.gather(name, digest, examples, order, 0, work)
         by_key = {each.key: each for each in order}
         stored = (Outcome.from_json(each) for n in numbers for part in found[n] for each in part)
         return [each.with_speakers_of(by_key[each.key]) for each in stored]
@@ -147,7 +147,7 @@ class Survey:
             made = edits.edited_outcomes(self.system, singles, self.batching).items()
             return {k: v if isinstance(v, str) else [o.as_json() for o in v] for k, v in made}
 
-        parts = self._gather("plain edits", "", examples, order, share, work).values()
+        parts = self.gather("plain edits", "", examples, order, share, work).values()
         by_key, found, refused = {each.key: each for each in clean}, {}, []
         for name in edits.EDITS:
             own = [piece[name] for part in parts for piece in part]
@@ -172,10 +172,10 @@ class Survey:
             certify = partial(smoothing.certify, batching=self.batching, tick=self.progress.tick)
             return [certify(self.system, each) for each in singles]
 
-        found = self._gather("certificates", repr(smoothing), examples, order, share, work, size=1)
+        found = self.gather("certificates", repr(smoothing), examples, order, share, work, size=1)
         return [Certificate(*each) for part in found.values() for piece in part for each in piece]
 
-    def _gather(
+    def gather(
         self,
         name: str,
         digest: str,
@@ -185,6 +185,8 @@ class Survey:
         work: Callable[[Sequence[Batch]], Any],
         size: int | None = None,
     ) -> dict[int, list[Any]]:
+        """``work``'s results for each part of ``order`` that this ``share`` of the time allows."""
+
         def pieces(part: Sequence[Example]) -> list[Any]:
             found = []
             for piece in batched(part, len(part) if self.batching.judges else 1):
@@ -194,7 +196,7 @@ class Survey:
             return found
 
         parts = batched(order, size or (_BATCHED_PART if self.batching.judges else _PART))
-        about = self.key, digest, self.system.threshold, self.system.max_distance
+        about = self.key, digest, *self.system.decision
         key = digest_of([about, [[each.key for each in part] for part in parts]])
         with self.progress.stage(name, len(order), share):
             return self.crew.gather(f"{WORK_FOLDER}/{name.replace(' ', '_')}", key, parts, pieces)

@@ -18,8 +18,10 @@ _TRANSFORMS = (
     "pwg=PATH, hifigan=SOURCE or FILE.py:FUNCTION"
 )
 _REPEATED = {
-    "attack": "add to the suite, as often as you like: mifgsm or FILE.py:FUNCTION",
-    "channel": "put between attacker and model, as often as you like: pcm16 or FILE.py:FUNCTION",
+    "attack": "add to the suite, as often as you like: mifgsm, fakebob or FILE.py:FUNCTION",
+    "channel": "put between attacker and model, as often as you like: opus[=KBITS], mp3[=KBITS], "
+    "aac[=KBITS], g711, room[=DIR], noise[=SNR], gain[=DB], pcm16 or FILE.py:FUNCTION",
+    "surrogate": "deny the attacker the model, and give it this one instead, as often as you like",
     "metric": "report this too, as often as you like: a name such as min_dcf, or FILE.py:FUNCTION",
 }
 _OWN = ("run", "model", "data", "json", "fail_under", "strict", "nj")
@@ -36,9 +38,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--task",
         required=True,
         help="sid: speaker identification (logits); cm: a countermeasure (a score, or two logits "
-        "with bona fide second); asv: verification (embeddings); or FILE.py:FUNCTION",
+        "with bona fide second); asv: verification (embeddings); sasv: a verifier behind --cm; "
+        "or FILE.py:FUNCTION",
     )
     add_model_options(parser)
+    add("--cm", metavar="MODEL", help="sasv: the countermeasure, named as --model is")
+    add("--cm-threshold", type=float, help="sasv: its threshold; --threshold is the verifier's")
+    add(
+        "--cm-system", metavar="NAME", help="sasv: which system, if --cm is an experiment directory"
+    )
     add("--data", required=True, type=Path, metavar="DATA", help=DATA_HELP)
     add("--out", required=True, type=Path, metavar="DIR", help="gets the report and the audio")
     budget = parser.add_mutually_exclusive_group().add_argument
@@ -67,7 +75,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     for flag, about in _REPEATED.items():
         add(f"--{flag}", dest=f"{flag}s", action="append", default=[], metavar="NAME", help=about)
-    add("--threat", metavar="NAME", help="another threat model: whole_lsb or FILE.py:FUNCTION")
+    add(
+        "--threat",
+        metavar="NAME",
+        help="another threat model: masked[=DB], whole_lsb or FILE.py:FUNCTION; or malafide, "
+        "malacopula or universal, which are fitted on --dev, or read from a file by NAME=FILE",
+    )
+    add(
+        "--queries", type=int, metavar="N", help="give the attacker so many scores, and no gradient"
+    )
     add("--detector", metavar="NAME", help="flag inputs whose score this transform moves far")
     add(
         "--fpr", type=float, default=0.05, help="the detector's false-positive rate (default: 0.05)"
@@ -154,9 +170,11 @@ def _audit(arguments: argparse.Namespace) -> int:
     least = arguments.fail_under
     if least and not 1 <= least <= 100:  # 0.9 meant as 90 % would keep a gate open
         raise AsvadvError(f"--fail-under is a percentage, 0 or from 1 to 100, not {least:g}")
-    if least is not None and not (arguments.eps or arguments.snr_db):
+    if least is not None and not (arguments.eps or arguments.snr_db or arguments.threat):
         raise AsvadvError("--fail-under needs a budget: give --eps or --snr")
 
+    if least is not None and arguments.clean_only:
+        raise AsvadvError("--fail-under needs an attack, and --clean-only runs none")
     if arguments.nj < 1:
         raise AsvadvError(f"--nj must be 1 or more, not {arguments.nj}")
 

@@ -54,22 +54,24 @@ def open_corpus(
     source: PathLike | DataDir, task: str | None = None, reading: Reading | None = None
 ) -> Corpus:
     """``task`` says what must be there: ``sid`` needs speakers, ``cm`` labels, and ``asv`` trials
-    or else speakers. Without a task, what cannot be found is only noted.
+    or else speakers; ``sasv`` is as ``asv``, and keeps the spoofs. Without a task, what cannot be
+    found is only noted.
     """
     reading = reading or Reading()
     check_level(reading.speaker_level)
     draft = _Draft(reading, "the data" if isinstance(source, DataDir) else str(source))
     draft.load(source)
+    keeps_spoofs, task = task == "sasv", "asv" if task == "sasv" else task
     protocol, trials = draft.lists_for(task)
     if protocol:
         draft.label(protocol, keep_unlisted=bool(trials))
-    elif task == "cm":
+    elif task == "cm" or (keeps_spoofs and not (trials or draft.trials)):
         draft.label_by_folders()
-    if task in ("sid", "asv") and not (trials or draft.trials):
+    if task in ("sid", "asv") and not (trials or draft.trials or keeps_spoofs):
         draft.leave_out_spoofs()
     draft.name_speakers(task == "sid" or (task == "asv" and not (trials or draft.trials)), task)
     if trials:
-        draft.join(trials)
+        draft.join(trials, keeps_spoofs)
     return draft.finish()
 
 
@@ -263,8 +265,11 @@ class _Draft:
         if needed or task is None:
             self.warnings += [f"In {self.place}, {d}; {flag} settles it." for d in found.warnings]
 
-    def join(self, path: Path) -> None:
-        listed, warnings = read_trials(path, self.reading.choices())
+    def join(self, path: Path, keeps_spoofs: bool) -> None:
+        spoofs = set[str]()
+        listed, warnings = read_trials(
+            path, self.reading.choices(), spoofs if keeps_spoofs else None
+        )
         enrolments = read_enrolments(self.reading.enrolment_lists())
         index = AudioIndex(self.utterances, self.aliases)
         joined = join_trials(path, listed, index, {u.speaker for u in self.utterances}, enrolments)
@@ -279,6 +284,10 @@ class _Draft:
                 f"'{listed[0].enrol}', name the lists of their utterances with --enrolments"
             )
         self.warnings += warnings
+        spoofs = {joined.ids[entry] for entry in spoofs & joined.ids.keys()}
+        self.utterances = [
+            replace(u, label=SPOOF) if u.id in spoofs else u for u in self.utterances
+        ]
         if joined.missing:
             self.warnings.append(
                 f"{len(joined.missing)} entries for {path.name} have no audio, which leaves "

@@ -31,8 +31,13 @@ class Joined(NamedTuple):
     missing: list[str]
 
 
-def read_trials(path: Path, choices: Choices = NO_CHOICES) -> tuple[list[Trial], list[str]]:
-    """The target and nontarget trials, their entries as written, and the reader's warnings."""
+def read_trials(
+    path: Path, choices: Choices = NO_CHOICES, spoofs: set[str] | None = None
+) -> tuple[list[Trial], list[str]]:
+    """The target and nontarget trials, their entries as written, and the reader's warnings.
+
+    With ``spoofs``, spoof trials are kept as nontarget ones, and that set gets their test sides.
+    """
     key = read_key(read_sheet(path), ASV, replace(choices, bonafide_label=None))
     if len(key.id_columns) != 2:
         raise key.sheet.error(0, "expected '<1|0> <enrolment file> <test file>'")
@@ -42,13 +47,15 @@ def read_trials(path: Path, choices: Choices = NO_CHOICES) -> tuple[list[Trial],
     trials = [
         Trial(enrol, test, label == TARGET)
         for enrol, test, label in zip(enrols, tests, labels, strict=True)
-        if label != SPOOF
+        if label != SPOOF or spoofs is not None
     ]
+    if spoofs is not None:
+        spoofs.update(test for test, label in zip(tests, labels, strict=True) if label == SPOOF)
     if not trials:
         raise AsvadvError(f"{path}: lists no target or nontarget trials")
-    if spoofs := len(labels) - len(trials):
+    if left_out := len(labels) - len(trials):
         warnings.append(
-            f"{path.name}: {spoofs} spoof trial(s) were left out; a verifier is measured on "
+            f"{path.name}: {left_out} spoof trial(s) were left out; a verifier is measured on "
             "target and nontarget trials."
         )
     return trials, warnings

@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from asvadv.data import DataDir, Trial, Utterance, write_audio
+from asvadv.data.labels import BONAFIDE, SPOOF
 from asvadv.evaluation.examples import ExampleSet
 from asvadv.evaluation.outcomes import Outcome
 from asvadv.files import file_name
@@ -25,15 +26,18 @@ def write_tables(folder: Path, examples: ExampleSet, binary: bool) -> None:
     A trial has its own copy of its test side, and enrolments stay clean.
     """
     data, utterances, trials = examples.data, [], []
-    for key, utterance, label, enrol, *_ in examples.examples:
+    genuine = BONAFIDE if any(each.is_spoof for each in examples.examples) else None
+    for key, utterance, label, enrol, *_, is_spoof in examples.examples:
         speaker = data[utterance].speaker + ("~attacked" if enrol else "")
         named = None if enrol else examples.classes[label] if binary else data[utterance].label
+        named = SPOOF if is_spoof else named or genuine
         duration = None if examples.max_seconds else data[utterance].duration
         utterances.append(Utterance(key, speaker, str(audio_file(folder, key)), duration, named))
         trials += [Trial(enrol, key, bool(label))] if enrol else []
     for key in {key for trial in trials for key in examples.enrolled(trial.enrol)}:
         save_audio(audio_file(folder, key), examples.read(key)["audio"])
-        utterances.append(Utterance(key, data[key].speaker, str(audio_file(folder, key))))
+        file = str(audio_file(folder, key))
+        utterances.append(Utterance(key, data[key].speaker, file, label=genuine))
     DataDir(utterances, trials).write(folder)
 
 
@@ -55,5 +59,5 @@ def listening_example(
         "adversarial_audio": adversarial.absolute().relative_to(root.absolute()).as_posix(),
         "clean_answer": names.get(outcome.clean_answer),
         "adversarial_answer": names.get(outcome.answer, f"class {outcome.answer}"),
-        **({"truth": names[example.label]} if binary else {}),
+        **({"truth": SPOOF if example.is_spoof else names[example.label]} if binary else {}),
     }

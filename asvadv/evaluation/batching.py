@@ -125,9 +125,9 @@ class Batching:
         def together(rows: list[int]) -> None:
             joined = Batch.join([singles[row] for row in rows])
             with self.kernels():
-                outputs = judging.verdict(system, joined, check=False).outputs.cpu()
-            before = [clean[row] for row in rows] if clean else ()
-            judged = judging.judge(system, joined, judging.Response(outputs), before)
+                response = judging.verdict(system, joined, check=False)
+            outputs, before = response.outputs.cpu(), [clean[row] for row in rows] if clean else ()
+            judged = judging.judge(system, joined, response._replace(outputs=outputs), before)
             # What is not finite, or so close that rounding may decide, is judged plainly.
             top = outputs.topk(2).values
             is_clear = top[:, 0] - top[:, 1] > 2 * _VERDICT_TOLERANCE * outputs.abs().max()

@@ -1,6 +1,7 @@
 """The one evaluation: attacks within threat models, judged on systems, as outcomes."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -18,7 +19,8 @@ from asvadv.evaluation.outcomes import Outcome, Setting, worst_case
 from asvadv.evaluation.suite import Suite
 from asvadv.evaluation.suite.traits import Traits
 from asvadv.evaluation.system import System
-from asvadv.threats import Batch, ThreatModel
+from asvadv.threats import Batch, Example, ThreatModel
+from asvadv.threats._universal import Universal
 from asvadv.threats.base import Model, labels_for, runs_the_loop
 from asvadv.threats.batch import Inputs
 from asvadv.threats.frames import delivered
@@ -60,18 +62,40 @@ class Run:
     def source(self) -> System:
         return self.surrogate or self.systems[0]
 
-    def fit(self, dev: Callable[[], ExampleSet]) -> "Run":
-        """Fit those threat models that learn from development data."""
-        if not self.threats or type(self.threats[0]).fit is ThreatModel.fit:
-            return self
-        attack = APGD(0, self.attack.steps) if isinstance(self.attack, Suite) else self.attack
-        examples, source, self.threats = dev(), self.source, list(map(deepcopy, self.threats))
-        seen = [source.for_attack(examples.single(source, each)) for each in examples.examples]
-        for threat in self.threats:
-            torch.manual_seed(examples.seed)
-            with frozen(source), blamed_on(f"the threat model '{threat.name}' fails"):
-                threat.fit(seen[0][0], threat.budgeted(attack, seen[0][1]), [b for _, b in seen])
+    def fit(
+        self, dev: Callable[[], ExampleSet], tested: Sequence[Example], progress: Any = None
+    ) -> "Run":
+        """Fit those threat models that learn from development data, for the ``tested`` examples.
+
+        ``progress`` is an audit's.
+        """
+        source, self.threats = self.source, list(self.threats)
+        for number, threat in enumerate(self.threats):
+            if isinstance(threat, Universal):
+                self.threats[number] = threat = threat.facing(tested, source.binary)
+            if threat.needs_fitting:
+                self.threats[number] = self._fitted(deepcopy(threat), dev(), progress)
         return self
+
+    def _fitted(self, threat: ThreatModel, dev: ExampleSet, progress: Any) -> ThreatModel:
+        attack = APGD(0, self.attack.steps) if isinstance(self.attack, Suite) else self.attack
+        source, chosen, part, passes = self.source, dev.examples, None, 0
+        if isinstance(threat, Universal):
+            chosen = [each for group in threat.groups(chosen).values() for each in group]
+            part, passes = threat.aims_at, threat.epochs * len(chosen)
+        with frozen(source):
+            seen = [source.for_attack(dev.single(source, e), part) for e in dict.fromkeys(chosen)]
+
+        def model(inputs: Inputs, lengths: Tensor | None = None) -> Tensor:
+            if progress and passes and torch.is_grad_enabled():
+                progress.step()
+            return seen[0][0](inputs, lengths)
+
+        torch.manual_seed(dev.seed)
+        stage = progress.stage("fitting", passes) if progress else nullcontext()
+        with stage, frozen(source), blamed_on(f"the threat model '{threat.name}' fails"):
+            threat.fit(model, threat.budgeted(attack, seen[0][1]), [batch for _, batch in seen])
+        return threat
 
 
 def evaluate(

@@ -87,16 +87,16 @@ def gradient_fault(system: System, single: Batch, threat: ThreatModel) -> str | 
     return None if any(gradient.any() for gradient in found) else ZERO
 
 
-def takes_logs(system: System, single: Batch) -> bool:
-    """Whether the logarithm of a spectrum lies between the audio and the outputs."""
+def graph_of(system: System, single: Batch) -> tuple[bool, bool]:
+    """Whether a gradient reaches the audio, and whether it passes the logarithm of a spectrum."""
     found = []
 
     def outputs(wavs: Tensor) -> Tensor:
         found.extend(logarithms(made := system({**single.inputs, "audio": wavs})))
         return made
 
-    input_gradients(outputs, [single.inputs["audio"]])
-    return bool(found)
+    [gradient] = input_gradients(outputs, [single.inputs["audio"]])
+    return gradient is not None, bool(found)
 
 
 @torch.enable_grad()

@@ -52,7 +52,7 @@ class ExampleSet:
         """A fixed sample that takes the classes in turn."""
         by_key, classes = {each.key: each for each in self.examples}, defaultdict(list)
         for key in shuffled(by_key, self.seed):
-            classes[by_key[key].label].append(by_key[key])
+            classes[by_key[key].label, by_key[key].is_spoof].append(by_key[key])
         return replace(self, examples=sorted(in_turn(classes.values())[:count]))
 
     def by_length(self, batch_size: int) -> Groups:

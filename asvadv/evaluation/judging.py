@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from asvadv.attacks.objectives import Goal, SignedMargin
+from asvadv.channels.held_out import unseen_conditions
 from asvadv.corpora.sampling import seed_for
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.outcomes import CLEAN, Outcome, Setting
@@ -33,7 +34,7 @@ def respond(system: System, batch: Batch, draw: str | None = None, check: bool =
     key = batch.examples[0].key
     if draw is not None and batch.seed is not None:
         torch.manual_seed(seed_for(batch.seed, draw))
-    with blamed_on(f"the model fails on '{key}'"):
+    with unseen_conditions(), blamed_on(f"the model fails on '{key}'"):
         response = system.respond(batch.inputs, batch.lengths)
     logits = [system.logits(response.outputs), response.transformed_logits]
     if check and not all(each is None or each.isfinite().all() for each in logits):
@@ -66,10 +67,11 @@ def judge(
         SignedMargin()(logits, known).tolist(),
         nothing if response.distance is None else response.distance.tolist(),
         nothing if response.transformed_logits is None else scores(response.transformed_logits),
+        nothing if response.parts is None else response.parts.tolist(),
     )
     found, setting = [], setting_of(system)
     for example, before, *values in zip(batch.examples, clean or nothing, *columns, strict=True):
-        answer, flagged, score, margin, distance, after = values
+        answer, flagged, score, margin, distance, after, parts = values
         fooled = answer != example.label and not flagged
         if before:
             # An attack cannot mend an error; but a score file has each attack's own last score.
@@ -82,7 +84,7 @@ def judge(
             before = before._replace(clean_flagged=flagged, clean_answer=answer, clean_score=score)
         decided = before._replace(correct=correct, fooled=fooled, flagged=flagged, answer=answer)
         seen = {"score": score, "margin": margin, "distance": distance, "transformed_score": after}
-        found.append(decided._replace(**seen))
+        found.append(decided._replace(parts=parts, **seen))
     return found
 
 

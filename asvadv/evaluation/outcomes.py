@@ -44,7 +44,9 @@ class Outcome(NamedTuple):
     numbers. ``tried`` names the attacks of the suite that ran, and ``fell_to`` the one that first
     fooled the system. ``group`` numbers the training run or the set of pairs, where a row gives
     their spread. ``speaker`` is the utterance's, and ``enrolled_speaker`` a trial's other side.
-    ``margin`` is the lead of the highest wrong logit over the right one.
+    ``margin`` is the lead of the highest wrong logit over the right one. ``fell_after`` has the
+    queries that each attack without gradients took to succeed. For a verifier behind a
+    countermeasure, ``parts`` has each one's score less its threshold.
     """
 
     setting: Setting
@@ -71,6 +73,9 @@ class Outcome(NamedTuple):
     speaker: str | None = None
     enrolled_speaker: str | None = None
     margin: float | None = None
+    is_spoof: bool = False
+    parts: Sequence[float] | None = None
+    fell_after: Mapping[str, int] | None = None
 
     @classmethod
     def of_score(
@@ -93,11 +98,14 @@ class Outcome(NamedTuple):
         answer, flagged = self.clean_answer, self.clean_flagged
         fooled = answer != self.label and not flagged
         verdict = self.clean_correct, self.clean_correct, self.label, fooled, flagged, answer
-        return Outcome(setting, self.key, *verdict, self.clean_score).with_speakers_of(self)
+        parts = self.parts if self.setting.attack == CLEAN else None
+        clean = Outcome(setting, self.key, *verdict, self.clean_score, parts=parts)
+        return clean.with_speakers_of(self)
 
     def with_speakers_of(self, source: Any) -> "Outcome":
-        """With the speakers of an example, or of another outcome."""
-        return self._replace(speaker=source.speaker, enrolled_speaker=source.enrolled_speaker)
+        """With the speakers of an example or of another outcome, and whether one is spoofed."""
+        names = "speaker", "enrolled_speaker", "is_spoof"
+        return self._replace(**{name: getattr(source, name) for name in names})
 
     def as_json(self) -> dict[str, Any]:
         """Format 1's own keys, and those others that hold something."""

@@ -1,18 +1,15 @@
-"""The channels, defences and detectors that can be put in front of a model, all with gradients."""
+"""The defences and detectors that can be put in front of a model, by name."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from asvadv import defenses, plugins
-from asvadv.attacks.freeze import frozen
+from asvadv.channels.chain import Transform
 from asvadv.data import SAMPLE_RATE
-from asvadv.defenses.straight_through import has_gradient
 from asvadv.errors import AsvadvError, suggest
-from asvadv.user_code import blamed_on
 
 # As the recipes set them.
 _NAMED: dict[str, Callable[[], nn.Module]] = {
@@ -27,39 +24,6 @@ _LOADED: dict[str, Callable[[str], nn.Module]] = {
     "pwg": defenses.ParallelWaveGAN.load,
     "hifigan": partial(defenses.HifiGan.load, sample_rate=SAMPLE_RATE),
 }
-
-
-class Transform(nn.Module):
-    """A transform, tried on ``wavs``. Without a gradient it gets the identity's (BPDA)."""
-
-    def __init__(self, name: str, made: Any, wavs: Tensor) -> None:
-        super().__init__()
-        self.name = name
-        if isinstance(made, nn.Module):
-            made.to(wavs.device)
-        with frozen(made), torch.no_grad(), blamed_on(f"the transform '{name}' fails"):
-            tried = made(wavs.clone())
-            if not isinstance(tried, Tensor) or tried.shape != wavs.shape:
-                raise AsvadvError(f"the transform '{name}' must keep the shape (batch, samples)")
-            self.bypassed = not has_gradient(made, wavs)
-        self.transform = defenses.StraightThrough(made) if self.bypassed else made
-
-    def forward(self, wavs: Tensor) -> Tensor:
-        return self.transform(wavs)
-
-
-class Channel(nn.Sequential):
-    """Channels in turn, each a name, a user's function or a module."""
-
-    def __init__(self, given: Any, wavs: Tensor) -> None:
-        parts = [Transform(*plugins.build("channels", each), wavs) for each in listed(given)]
-        super().__init__(*parts)
-        self.name = " + ".join(part.name for part in parts)
-
-
-def listed(given: Any) -> list[Any]:
-    """None, one thing or a list of them, as a list."""
-    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
 
 
 def build_defense(given: Any, wavs: Tensor) -> Transform:

@@ -12,8 +12,8 @@ from typing import Any
 import torch
 
 from asvadv.audit import audit
+from asvadv.audit.attacker.tuning import AUTO
 from asvadv.audit.entry import check_apart, check_speed
-from asvadv.audit.tuning import AUTO
 from asvadv.corpora.reading import Reading
 from asvadv.data import DataDir
 from asvadv.data.class_list import read_labels

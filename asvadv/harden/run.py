@@ -11,7 +11,8 @@ from torch import nn
 
 from asvadv import plugins
 from asvadv.attacks.freeze import frozen
-from asvadv.audit import calibration, gradients, tuning
+from asvadv.audit import calibration
+from asvadv.audit.attacker import gradients, tuning
 from asvadv.audit.crew import local_rank
 from asvadv.audit.progress import duration
 from asvadv.audit.survey import hash_of_weights

@@ -10,9 +10,9 @@ from asvadv.errors import AsvadvError
 from asvadv.evaluation.metrics import built_in_metrics
 from asvadv.evaluation.outcomes import CLEAN, NO_DEFENSE, WORST_CASE, read_outcomes, worst_case
 from asvadv.evaluation.rows import Row, difference_rows, rows
-from asvadv.evaluation.transforms import listed
 from asvadv.experiment.job import Job
 from asvadv.experiment.record import RECORD_FILE
+from asvadv.plugins import listed
 from asvadv.report.page import write_page
 from asvadv.report.results import COLUMN_KEYS, RESULTS_FILE, Results
 from asvadv.report.text import as_summary, as_text

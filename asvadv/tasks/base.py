@@ -20,8 +20,8 @@ class Task:
         What the report calls the model.
     binary : bool
         Whether the model accepts (class 1) or rejects, so that it has a score and a threshold.
-    reads : "sid", "cm", "asv" or None
-        What the data must have: speakers, labels, trials; or only audio.
+    reads : "sid", "cm", "asv", "sasv" or None
+        What the data must have: speakers, labels, trials, trials with spoofs; or only audio.
     metrics : mapping
         The title of each metric's table. A metric is a name or a function of outcomes.
 

@@ -15,6 +15,9 @@ from asvadv.errors import AsvadvError
 from asvadv.threats.batch import UNCHANGED, Batch, Inputs
 
 Model = Callable[..., Tensor]
+# The eps of a threat model that has a limit of its own: no change within full scale is larger.
+NO_BUDGET = 2.0
+VERIFIER, COUNTERMEASURE = "verifier", "countermeasure"
 
 
 class ThreatModel:
@@ -32,6 +35,8 @@ class ThreatModel:
         As an attack takes them. None leaves the attack's own.
     name : str
         The ``condition`` of the rows.
+    needs_budget : bool
+        Clear it if the threat model has a limit of its own. Without a budget, eps is then 2.
 
     Example
     -------
@@ -51,11 +56,16 @@ class ThreatModel:
     norm: str | None = None
     bounds: Mapping[str, Sequence[float]] | None = None
     modalities: Sequence[str] = ("audio",)
+    needs_budget = True
 
     def replace(self, **settings: Any) -> "ThreatModel":
         changed = copy.copy(self)
         vars(changed).update(settings)
         return changed
+
+    @property
+    def needs_fitting(self) -> bool:
+        return type(self).fit is not ThreatModel.fit
 
     def fit(self, model: Model, attack: Attack, dev: Iterable[Batch]) -> None:
         """Learn from development data, once for each budget and before any ``perturb``."""
@@ -79,6 +89,23 @@ class ThreatModel:
         # An attack may drop rows, so the clean inputs travel with them.
         batch = batch.with_inputs({UNCHANGED + k: batch.inputs[k] for k in self.modalities})
         return sent({**batch.inputs, **self._attacked(through, attack, batch)})
+
+    def at_random(self, single: Batch, sent: Tensor) -> Tensor:
+        """The control for one example's ``sent`` audio: by default, noise of the same power."""
+        clean = single.inputs["audio"]
+        noise = torch.randn_like(clean)
+        return (clean + noise * (sent - clean).norm() / noise.norm()).clamp(-1, 1)
+
+    def deed(self) -> str:
+        """What the attacker does, as the report puts it before "the audio"."""
+        return "adds a change to"
+
+    def scaled_to_budget(self, clean: Tensor, change: Tensor) -> Tensor:
+        """Scaling keeps a change's spectrum, which clipping would not."""
+        order = 2 if self.norm == "l2" else torch.inf
+        size = change.norm(order, dim=1, keepdim=True)
+        radius = self.eps * (1 if self.snr_db is None else clean.norm(dim=1, keepdim=True))
+        return change * (radius / size.clamp_min(1e-12)).clamp_max(1)
 
     def send(self, model: Model, attack: Attack, batch: Batch) -> Inputs:
         """What the evaluation calls: ``perturb`` with the budget set, and its result checked."""

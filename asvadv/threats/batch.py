@@ -21,7 +21,8 @@ class Example(NamedTuple):
     """An utterance and its class number; for a trial, also the id of what is enrolled.
 
     ``aim`` is what the attacker has of the victim, where that is not the enrolment. The speakers
-    of the utterance and of the enrolment are None where they are not known.
+    of the utterance and of the enrolment are None where they are not known. ``is_spoof`` tells a
+    spoofed trial from a nontarget one, since both are of class 0.
 
     Example
     -------
@@ -36,6 +37,7 @@ class Example(NamedTuple):
     aim: str | None = None
     speaker: str | None = None
     enrolled_speaker: str | None = None
+    is_spoof: bool = False
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from asvadv import AsvadvError, metrics
-from asvadv.audit import follow_ups, tuning
+from asvadv.audit import follow_ups
+from asvadv.audit.attacker import tuning
 from asvadv.data import Trial
 from asvadv.defenses import StraightThrough
 from asvadv.evaluation.batching import Batching

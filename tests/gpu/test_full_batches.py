@@ -10,7 +10,8 @@ from torch import nn
 
 from asvadv import devices, models
 from asvadv.attacks import APGD, PGD, AdamPGD, BurstSearch
-from asvadv.audit import audit, tuning
+from asvadv.audit import audit
+from asvadv.audit.attacker import tuning
 from asvadv.data import DataDir, Utterance, write_audio
 from asvadv.evaluation.system import System
 from asvadv.threats import Batch, Example

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from asvadv.audit.budgets import budget_name, is_curve
+from asvadv.audit.attacker.budgets import budget_name, is_curve
 from asvadv.audit.certifying import ALPHA, Certificate, Smoothing
 from asvadv.evaluation.metrics import share_of
 from asvadv.evaluation.outcomes import Outcome

@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence
 from datetime import date
 from typing import Any
 
-from asvadv.audit.budgets import budget_name, is_curve
+from asvadv.audit.attacker.budgets import budget_name, is_curve
 from asvadv.audit.conclusions import summary
 from asvadv.audit.conclusions.certified import add_certified
+from asvadv.audit.conclusions.queries import add_queries
 from asvadv.audit.conclusions.tables import Tables
 from asvadv.audit.listening import listening_examples
 from asvadv.audit.progress import OutOfTime
@@ -18,12 +19,19 @@ from asvadv.evaluation.evaluate import Run
 from asvadv.evaluation.outcomes import Outcome
 from asvadv.evaluation.rows import budget_warnings
 from asvadv.evaluation.suite import Suite
+from asvadv.evaluation.suite.fitted import FITTED, FittedSuite
 from asvadv.evaluation.suite.lineup import ADDED_ATTACKS, BLACK_BOX, CONFIRMING
+from asvadv.evaluation.suite.no_gradients import NoGradientSuite
 from asvadv.evaluation.suite.traits import Tuning
 from asvadv.report.results import Results
 from asvadv.threats import ThreatModel
+from asvadv.threats.base import NO_BUDGET
 
 _QUICK = "This is a quick audit: the full one may leave less accuracy."
+_WEAKER = (
+    "This attacker cannot fit a change to each example with the model's gradient. The result says "
+    "nothing of one who can."
+)
 _SILENT = (
     "An SNR allows no change to digital silence, so these examples keep their clean result at "
     "every SNR: {}. Leave them out, or give the budget by --eps."
@@ -42,6 +50,7 @@ def conclude(
     audit: Audit,
     run: Run,
     outcomes: Sequence[Outcome],
+    controls: Sequence[Outcome],
     metrics: Mapping[Any, str],
     quick: bool,
     cut: int | None,
@@ -70,11 +79,16 @@ def conclude(
         tables.add_curve(outcomes)
     else:
         tables.add_budgets(outcomes, threats, attacks)
+    if isinstance(suite, NoGradientSuite) and suite.queries:
+        for threat in threats:
+            own = [each for each in outcomes if each.setting.eps == threat.eps]
+            add_queries(tables.results, own, suite.queries, budget_name(threat))
+    tables.add_controls(controls, threats)
     tables.add_edits(edited, audit.refused_edits)
     results, made, quick = (
         tables.results,
         _checks(audit, run, suite, outcomes),
-        quick and any(threats),
+        quick and any(threats) and not isinstance(suite, FittedSuite),
     )
     made += [] if cut is None else [checks.time_check(cut, len(clean))]
     results.title, results.data = f"Audit of a {audit.task.title}", audit.description()
@@ -83,6 +97,7 @@ def conclude(
     results.warnings = [*checks.warnings_of(made), *broken_by.values(), *audit.all_warnings()]
     results.warnings += [_QUICK] * quick + [_FIRST_SUITE.format(older)] * bool(older)
     results.warnings += [_FIRST_INTERVALS] * all_older
+    results.warnings += [_WEAKER] * (bool(threats) and not suite.takes_gradients)
     if audit.smoothing:
         add_certified(results, audit.smoothing, audit.certificates, clean, threats)
     results.warnings += budget_warnings(each.eps for each in threats if each.snr_db is None)
@@ -92,16 +107,15 @@ def conclude(
         )
         results.warnings += _too_faint(outcomes) if system.channel is None else []
     ran = [name for name in attacks if any(name in (each.tried or ()) for each in outcomes)]
-    size = f"It makes {suite.queries} queries" if ran == [BLACK_BOX] else ""
-    size = (size or f"Most take {suite.steps} steps") + ", as --quick sets" * quick
-    more = *_sampled(outcomes), *audit.facts["Attacks"]
+    more = *_sizes(suite, ran, quick), *_sampled(outcomes), *audit.facts["Attacks"]
     facts = {
         "Date": [date.today().isoformat()],
-        "Threat model": [_threat_model(audit, threats)] if threats else [],
+        "Threat model": [_threat_model(audit, suite, threats)] if threats else [],
         **audit.facts,
-        "Attacks": [", ".join(ran), size, *more] if ran else [],
+        "Attacks": [", ".join(ran), *more] if ran and ran != [FITTED] else [],
     }
-    order = "Model", "Data", "Cuts", "Date", "Threat model", "Attacks", "Channel", "Decision"
+    order = ["Model", "Data", "Cuts", "Date", "Threat model", "Fitting", "Attacks"]
+    order += ["Channel", "Decision"]
     void = [check.warning for check in made if check.voids]
     results.summary = {
         "verdict": summary.verdict(results.rows, audit.unit),
@@ -111,6 +125,15 @@ def conclude(
         "advice": list(summary.advice(results.rows, made, broken_by, quick)),
     }
     return results
+
+
+def _sizes(suite: Suite, ran: Sequence[str], quick: bool) -> list[str]:
+    steps, queries, why = suite.steps, suite.queries, ", as --quick sets" * quick
+    if not isinstance(suite, NoGradientSuite):
+        size = f"It makes {queries} queries" if ran == [BLACK_BOX] else f"Most take {steps} steps"
+        return [size + why]
+    asks = f"An attack on the scores makes up to {queries} queries" + why * (not suite.by_choice)
+    return [f"Transfer takes {steps} steps{why}"] * bool(suite.surrogates) + [asks] * bool(queries)
 
 
 def _sampled(outcomes: Sequence[Outcome]) -> list[str]:
@@ -148,7 +171,10 @@ def _checks(
     threat = run.threats[-1]
     beyond_reach = audit.contents.silent if threat.snr_db is not None else []
     last = [o for o in outcomes if o.setting.eps == threat.eps and o.key not in beyond_reach]
-    made += [checks.randomness_check(audit.traits.random), *checks.suite_checks(outcomes)]
+    made.append(checks.randomness_check(audit.traits.random))
+    if not suite.takes_gradients:  # a weak attack is then the threat model, and no fault
+        return made
+    made += checks.suite_checks(outcomes)
     if is_curve(threat):
         left = [each.correct for each in last if each.clean_correct]
         return [*made, checks.drowning_check(sum(left), len(left))]
@@ -157,21 +183,27 @@ def _checks(
             return [*made, checks.growth_check(run, suite, audit.examples, last)]
         except OutOfTime:
             return [*made, checks.drowning_check(0, 0)._replace(passed=None, detail="no time")]
-    return [*made, checks.budget_check(threat, last)]
+    return made if threat.eps == NO_BUDGET else [*made, checks.budget_check(threat, last)]
 
 
-def _threat_model(audit: Audit, threats: Sequence[ThreatModel]) -> str:
+def _threat_model(audit: Audit, suite: Suite, threats: Sequence[ThreatModel]) -> str:
     first = threats[0]
-    known = "the model and its defences" if audit.system.defense_name != "none" else "the model"
+    known = "knows the model" + " and its defences" * (audit.system.defense_name != "none")
+    if isinstance(suite, NoGradientSuite) and suite.by_choice:
+        others = [each.name for each in suite.surrogates.systems] if suite.surrogates else []
+        means = " and ".join([*others, *["the model's scores"] * bool(suite.queries)])
+        known = f"has only {means}"
     side = "the test audio, and not to the enrolment" if audit.unit == "trials" else "the audio"
     if is_curve(first):
         size = "The attacks seek the faintest that gets a wrong answer, measured by its SNR"
+    elif first.eps == NO_BUDGET:
+        size = "It has no further budget"
     else:
         norm = "L2" if first.norm == "l2" else "L-inf"
         size = f"Its budget is {', '.join(map(budget_name, threats))} ({norm})"
     size += f", under the threat model '{first.name}'" * bool(first.name)
     way = "goes through the channel" if audit.system.channel else "passes no room and no codec"
-    return f"The attacker knows {known}, and adds a change to {side}. {size}. The audio {way}"
+    return f"The attacker {known}, and {first.deed()} {side}. {size}. The audio {way}"
 
 
 def _too_faint(outcomes: Sequence[Outcome]) -> list[str]:

@@ -10,6 +10,7 @@ from asvadv.evaluation.outcomes import CLEAN, WORST_CASE
 from asvadv.evaluation.rows import Row
 from asvadv.evaluation.suite.min_norm import MIN_NORM
 from asvadv.report.tables import format_eps
+from asvadv.threats.base import NO_BUDGET
 
 # In points: a wider interval of the headline calls for more data, and a smaller fall is none.
 _MAX_WIDTH, _MIN_FALL = 20, 5
@@ -28,7 +29,8 @@ def verdict(rows: Sequence[Row], unit: str) -> str:
         else f"eps {format_eps(budget['eps'])}"
     )
     before = " and ".join(_percent(clean[name]) for name in errors or [ACCURACY])
-    sentence = f"At {where}, {_told(attacked, errors, unit)}, against {before} with no attack."
+    where = f"Under {budget['condition']}" if budget["eps"] == NO_BUDGET else f"At {where}"
+    sentence = f"{where}, {_told(attacked, errors, unit)}, against {before} with no attack."
     for median in (row["value"] for row in rows if row["metric"] == curve.MEDIAN_SNR):
         sentence += f" Half of the {unit} fall to a change that is {_level(median)}."
     return sentence

@@ -3,19 +3,23 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from asvadv.audit.budgets import budget_name
+from asvadv.audit.attacker.budgets import budget_name
+from asvadv.audit.attacker.controls import AS_SENT, DIGITAL, DIGITAL_THROUGH, NO_CHANNEL, RANDOM
 from asvadv.audit.conclusions import curve
 from asvadv.audit.edits import EDITS
-from asvadv.evaluation.outcomes import Outcome, worst_case
+from asvadv.evaluation.outcomes import WORST_CASE, Outcome, by_setting, worst_case
 from asvadv.evaluation.rows import Row, rows
 from asvadv.report.results import ROBUSTNESS, Results
 from asvadv.threats import ThreatModel
+from asvadv.threats.base import NO_BUDGET
 
 ACCURACY = "accuracy_pct"
 # The metrics of decisions, which a curve gives too; and how a sentence tells of each.
 ERRORS = {
     "false_accept_pct": "of impostors are accepted",
     "spoof_accepted_pct": "of spoofs are accepted",
+    "spoof_trials_accepted_pct": "of spoofs are accepted",
+    "nontargets_accepted_pct": "of other speakers are accepted",
     "false_reject_pct": "of true speakers are rejected",
     "bonafide_rejected_pct": "of bona fide utterances are rejected",
 }
@@ -27,6 +31,21 @@ _SNR = "SNR is how much fainter the change is than the speech: 40 dB is 1 % of i
 _EPS = "eps is the most that the attack may change any sample, where full scale is 1. "
 _EER = " For the EER each example has its most misleading score; above 50, the wrong class leads."
 _NO_EER = " The curve holds for one threshold, so it gives no EER under attack."
+_CONTROLS = {
+    NO_CHANNEL: "clean, without the channel",
+    DIGITAL: "a digital attack, without the channel",
+    DIGITAL_THROUGH: "that audio through the channel",
+    AS_SENT: "the attack",
+    RANDOM: "a random change",
+}
+_CHANNEL = (
+    "A digital attack is made as if there were no channel, and takes all of its steps. Every line "
+    "has the same threshold."
+)
+_RANDOM = (
+    "The random change is of the attack's kind and size, and knows nothing of the model. Unlike in "
+    "the worst case, each example counts as it was sent."
+)
 
 
 class Tables:
@@ -52,7 +71,7 @@ class Tables:
             ran = {name for o in outcomes if o.setting.eps == threat.eps for name in o.tried or ()}
             left = (_after(o, attacks[: n + 1]) for n in range(len(attacks)) for o in worst)
             in_turn += [row | {"ran": row["attack"] in ran} for row in rows(left, [ACCURACY])]
-        unit = _EPS if threats[0].snr_db is None else _SNR
+        unit = _EPS * (threats[0].eps != NO_BUDGET) if threats[0].snr_db is None else _SNR
         self._show("Results", lines, unit + _ROBUST + _EER * ("eer_pct" in self._columns))
         points = [row for row in self.results.rows if row["metric"] == ACCURACY]
         band = [[n, *row.get("ci95", [row["value"]] * 2)] for n, row in enumerate(points)]
@@ -76,6 +95,31 @@ class Tables:
         self._show("Results", shown, _SNR + _ROBUST + _NO_EER * ("eer_pct" in self._columns))
         marks = {"marks": [[row["value"], 50] for row in median]}
         self._chart(curve.curve_series(outcomes) | marks)
+
+    def add_controls(self, outcomes: Sequence[Outcome], threats: Sequence[ThreatModel]) -> None:
+        budgets = {each.eps: f", {budget_name(each)}" * (len(threats) > 1) for each in threats}
+        lines = {
+            (setting.attack, setting.eps): self._add(
+                _CONTROLS[setting.attack] + budgets.get(setting.eps, ""), own, self._metrics
+            )
+            for setting, own in by_setting(outcomes).items()
+        }
+
+        def of(eps: float, *names: str) -> list[Row]:
+            return [lines[name, eps] for name in names if (name, eps) in lines]
+
+        if shown := of(0, NO_CHANNEL):
+            shown.append(self._clean | {"heading": "clean, through the channel"})
+            for eps in (eps for eps in budgets if of(eps, DIGITAL)):
+                heading = f"worst case of the attacks made through the channel{budgets[eps]}"
+                shown += of(eps, DIGITAL, DIGITAL_THROUGH)
+                shown.append({"heading": heading, "attack": WORST_CASE, "eps": eps})
+            self._show("What the channel does", shown, _CHANNEL)
+        if shown := [line for eps in budgets for line in of(eps, AS_SENT, RANDOM)]:
+            sent = (row for row in self.results.rows if row["attack"] == AS_SENT)
+            ratios = [f"{row['median_snr_db']:.1f}" for row in sent if "median_snr_db" in row]
+            size = f" The attack's median SNR is {' and '.join(ratios)} dB." * bool(ratios)
+            self._show("Beside a random change", [self._clean, *shown], _RANDOM + size)
 
     def add_edits(self, edited: Mapping[str, Sequence[Outcome]], refused: Iterable[str]) -> None:
         lines = [self._add(EDITS[name].heading, own, self._metrics) for name, own in edited.items()]

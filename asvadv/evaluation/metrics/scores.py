@@ -22,3 +22,10 @@ def min_dcf(outcomes: Sequence[Outcome], p_target: float = 0.05) -> Estimate | N
         return None
     cost = metrics.min_dcf(scores[0], scores[1], p_target=p_target)
     return Estimate(cost, len(outcomes), None, {"p_target": p_target})
+
+
+def min_a_dcf(outcomes: Sequence[Outcome]) -> float | None:
+    """For a verifier behind a countermeasure: the a-DCF if both thresholds move together."""
+    targets, nontargets = by_class([each for each in outcomes if not each.is_spoof])
+    spoofs = by_class([each for each in outcomes if each.is_spoof])[1]
+    return metrics.a_dcf(targets, nontargets, spoofs) if targets and nontargets and spoofs else None

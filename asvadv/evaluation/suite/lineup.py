@@ -14,13 +14,14 @@ from asvadv.evaluation.evasion import EvasionLoss
 from asvadv.evaluation.outcomes import CLEAN, WORST_CASE
 from asvadv.evaluation.suite.traits import FULL_PRECISION, Traits
 from asvadv.evaluation.system import System
-from asvadv.evaluation.transforms import listed
+from asvadv.plugins import listed
 
 COUNTS = ("steps", "restarts", "rivals", "queries", "draws")
 LONG_RUN = "long_run"
 OPENING, MARGIN, ONE_STEP, BLACK_BOX = "adam_opening", "apgd_margin", "fgsm", "black_box"
 TARGETED, OWN_GRADIENT, NEAR_MISS = "apgd_targeted", "apgd_own_gradient", "adam_near_miss"
 FIRST_FMN, CONFIRMING = "fmn_l2", "apgd_full_precision"
+FAKEBOB, TRANSFER = "fakebob", "transfer"
 _ADAM, _SOFT_LOG_APGD = "adam_short", "apgd_soft_log"
 # The first release lacked these. They take no number, so that its attacks keep their seeds.
 ADDED_ATTACKS: tuple[str, ...] = (FIRST_FMN, OPENING, _SOFT_LOG_APGD, _ADAM, OWN_GRADIENT)
@@ -65,6 +66,8 @@ class Lineup:
     extra: Mapping[str, Attack] = field(default_factory=dict)
     decisions_only: bool = False
     long_run: int = 10
+    # What nearness to detection costs the attacks that run once.
+    penalty = _DETECTION_PENALTIES[0]
 
     def __post_init__(self) -> None:
         for name in (*COUNTS, LONG_RUN):
@@ -96,6 +99,10 @@ class Lineup:
             entry = Entry(name, attack, name if name in ADDED_ATTACKS else str(next(numbers)))
             yield entry if name in self.extra else self._tuned(entry, system, traits)
 
+    def opening(self, **options: Any) -> GradientAttack:
+        steps = min(_OPENING_STEPS, self.steps)
+        return AdamPGD(0, steps, relative_step=_OPENING_RELATIVE_STEP, **options)
+
     def scores_matter(self, system: System) -> bool:
         return system.binary and not system.stages and not self.decisions_only
 
@@ -114,7 +121,7 @@ class Lineup:
         attack = attack.replace(
             precision=FULL_PRECISION if is_exact else tuning.precision,
             quick_kernels=tuning.quick_kernels and not compiled,
-            give_up=self._stops_early(system) and not goes_on,
+            give_up=self._stops_early(system) and attack.stop_when_fooled and not goes_on,
         )
         return entry._replace(attack=attack, compiled=compiled)
 
@@ -127,13 +134,14 @@ class Lineup:
             objective = EvasionLoss(system, traits.scale, goals=goals, **loss)
             return {"objective": objective, "draws": draws, "stop_when_fooled": stop}
 
-        joint, entropy = options(penalty=_DETECTION_PENALTIES[0]), options(cross_entropy=True)
+        joint, entropy = options(penalty=self.penalty), options(cross_entropy=True)
         main, soft_log = joint if system.stages else entropy, _SOFT_LOG[norm] * traits.takes_logs
         adam = _ADAM, AdamPGD(0, self.steps, soft_log=soft_log, **main)
         if self._stops_early(system):
             first = entropy if traits.classes > 2 else options()
-            steps = min(_OPENING_STEPS, self.steps)
-            yield OPENING, AdamPGD(0, steps, relative_step=_OPENING_RELATIVE_STEP, **first)
+            # A change that barely passes this build of a codec, or these rooms, would fail others.
+            stops = stop and not getattr(system.channel, "distorts", False)
+            yield OPENING, self.opening(**first | {"stop_when_fooled": stops})
         if adam_leads := self._stops_early(system) and traits.takes_logs:
             yield adam  # on a log spectrum it fools most of what APGD does, and more
         if traits.classes > 2:  # with two, cross-entropy has the margin's direction

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -27,6 +27,9 @@ from asvadv.threats import Batch, Example, ThreatModel
 from asvadv.threats.batch import Inputs
 from asvadv.user_code import blamed_on
 
+# From a batch to the model that an attack sees, and the batch as that model takes it.
+View = Callable[[Batch], tuple[Any, Batch]]
+
 
 @dataclass(frozen=True)
 class Suite(Lineup):
@@ -39,6 +42,16 @@ class Suite(Lineup):
 
     largest_first: bool = False
     defers_black_box: bool = False
+
+    @property
+    def takes_gradients(self) -> bool:
+        """Whether the result rests on the model's gradients, which are then checked."""
+        return True
+
+    @property
+    def pushes(self) -> bool:
+        """Whether ``push`` can move a score any further."""
+        return True
 
     def run(
         self,
@@ -114,7 +127,7 @@ class Suite(Lineup):
                 traits.batching.in_groups(chosen, _shapes, partial(_unless_it_fails, attempt))
                 continue
             if batching is None:
-                _inspect([ladder for ladder in ladders if ladder[rung] in chosen])
+                _inspect([own for own in ladders if own[rung] in chosen and self.takes_gradients])
                 batching = traits.batching.verified(system, [each.single for each in chosen])
             chosen = [each for each in chosen if self._takes(entry, each)]
             unscored -= {each for each in chosen if each.fault != ZERO}
@@ -127,15 +140,21 @@ class Suite(Lineup):
         return is_in_reach and example.suits(entry.attack)
 
     def _attempt(
-        self, traits: Traits, entry: Entry, targets: dict[Worst, list[int]], group: Sequence[Worst]
-    ) -> None:
-        """One attack on one batch."""
+        self,
+        traits: Traits,
+        entry: Entry,
+        targets: dict[Worst, list[int]],
+        group: Sequence[Worst],
+        view: View | None = None,
+    ) -> list[Outcome]:
+        """One attack on one batch, and its own outcomes."""
         name, system = entry.name, group[0].system
         joined = Batch.join([each.single for each in group])
         # The recipes' own PGD starts from the plain seed, so this one repeats it.
         seed = joined.seed or 0
         joined = replace(joined, seed=seed if name == "pgd" else seed_for(seed, entry.draw))
-        seen: Any = system.for_attack(joined) if self._sees_logits(name) else (system, joined)
+        view = view or (system.for_attack if self._sees_logits(name) else None)
+        seen: Any = view(joined) if view else (system, joined)
         with blamed_on(f"the model fails on '{group[0].key}'"):
             if name == lineup.TARGETED:
                 for each in (each for each in group if each not in targets):
@@ -157,6 +176,7 @@ class Suite(Lineup):
             each.fault = each.fault or (None if is_finite else NOT_FINITE)
             if name == lineup.TARGETED:
                 del targets[each][0]
+        return found
 
     def _follow(self, system: System, single: Batch, clean: Outcome, threat: ThreatModel) -> Worst:
         return Worst(system, single, clean, threat)

@@ -39,6 +39,7 @@ class Traits(NamedTuple):
     takes_logs: bool = False
     two_gradients: bool = False
     tuning: Tuning = Tuning()
+    has_gradient: bool = True
 
     @classmethod
     def probe(
@@ -47,7 +48,9 @@ class Traits(NamedTuple):
         examples: ExampleSet,
         among: Sequence[Example],
         batching: Batching | None = None,
+        differentiates: bool = True,
     ) -> "Traits":
+        """Unless it ``differentiates``, no backward pass is made."""
         singles = [examples.single(system, each) for each in spread(among, PROBED_EXAMPLES)]
         batching = batching or Batching.probe(system, singles)
         torch.manual_seed(examples.seed)
@@ -58,7 +61,10 @@ class Traits(NamedTuple):
             variation = max(variation, float((draws.amax(0) - draws.amin(0)).max()))
             margins.append(system.logits(draws)[0].topk(2).values.diff().abs())
         scale = float(torch.cat(margins).median()) or 1.0
-        with blamed_on(f"the model fails on '{singles[0].examples[0].key}'"):
-            takes_logs = evasion.takes_logs(system, singles[0])
+        has_gradient = takes_logs = False
+        if differentiates:
+            with blamed_on(f"the model fails on '{singles[0].examples[0].key}'"):
+                has_gradient, takes_logs = evasion.graph_of(system, singles[0])
         is_random = variation > judging.TOLERANCE * scale
-        return cls(system.logits(draws).shape[1], scale, is_random, batching, takes_logs)
+        classes = system.logits(draws).shape[1]
+        return cls(classes, scale, is_random, batching, takes_logs, has_gradient=has_gradient)

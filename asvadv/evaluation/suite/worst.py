@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
-from asvadv.attacks import Attack, BurstSearch, GradientAttack
+from asvadv.attacks import Attack, GradientAttack
 from asvadv.evaluation import judging
 from asvadv.evaluation.evasion import MISSING, ZERO
 from asvadv.evaluation.outcomes import Outcome
@@ -26,6 +26,7 @@ class Worst:
         self.goal: float | None = None
         self.fault: str | None = None
         self.tried: list[str] = []
+        self.fell_after: dict[str, int] = {}
 
     @property
     def is_open(self) -> bool:
@@ -38,7 +39,7 @@ class Worst:
 
     def suits(self, attack: Attack) -> bool:
         """An attack that needs gradients has no use without them; a random start may find some."""
-        if not isinstance(attack, GradientAttack) or isinstance(attack, BurstSearch):
+        if not isinstance(attack, GradientAttack) or not attack.needs_gradient:
             return True
         return self.fault != MISSING and (self.fault != ZERO or attack.random_start)
 
@@ -50,16 +51,25 @@ class Worst:
             fell_to = attack if found.fooled and not before.fooled else before.fell_to
             self.outcome, self.sent = found._replace(fell_to=fell_to), {**self.sent, **sent}
 
+    def inherit(self, smaller: "Worst") -> None:
+        """What a smaller budget allows, a larger one does too."""
+        self.offer(smaller.sent, smaller.outcome, smaller.outcome.fell_to)
+        self.fault = self.fault or smaller.fault
+        for name, queries in smaller.fell_after.items():
+            self.fell_after[name] = min(queries, self.fell_after.get(name, queries))
+
     def restore(self, stored: Outcome, sent: Inputs) -> None:
         """Go on from an earlier ``result``."""
         self.outcome, self.sent = stored, {**self.sent, **sent}
         self.fault, self.tried = stored.gradient_fault, list(stored.tried or ())
+        self.fell_after = dict(stored.fell_after or {})
 
     def result(self, steps: int) -> tuple[Outcome, Inputs]:
         sent = {name: self.sent[name] for name in self.threat.modalities}
         setting = judging.setting_of(self.system, self.threat, SUITE)._replace(steps=steps)
         [outcome] = judging.measured([self.outcome], setting, self.single.inputs, sent)
         correct, tried = self.clean.correct and not outcome.fooled, [*dict.fromkeys(self.tried)]
+        outcome = outcome._replace(fell_after=dict(self.fell_after) or None)
         return outcome._replace(correct=correct, gradient_fault=self.fault, tried=tried), sent
 
 
@@ -69,10 +79,8 @@ class Ladder(list[Worst]):
     is_inspected = False
 
     def pass_up(self) -> None:
-        """What a smaller budget allows, a larger one does too."""
         for smaller, larger in pairwise(self):
-            larger.offer(smaller.sent, smaller.outcome, smaller.outcome.fell_to)
-            larger.fault = larger.fault or smaller.fault
+            larger.inherit(smaller)
 
 
 def results(ladders: Sequence[Ladder], steps: int) -> Iterator[tuple[Outcome, Inputs]]:

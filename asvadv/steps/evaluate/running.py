@@ -8,28 +8,30 @@ from typing import Any
 import torch
 
 from asvadv.attacks import Attack, GradientAttack
+from asvadv.channels import Channel
 from asvadv.errors import AsvadvError, suggest
 from asvadv.evaluation import audio, checks
 from asvadv.evaluation.evaluate import Keep, Run, evaluate
 from asvadv.evaluation.examples import ExampleSet, Groups
 from asvadv.evaluation.outcomes import NO_DEFENSE, Outcome, worst_case, write_outcomes
 from asvadv.evaluation.rows import Row
-from asvadv.evaluation.suite import Suite
+from asvadv.evaluation.suite import suite_for
 from asvadv.evaluation.suite.lineup import COUNTS, LONG_RUN, named_attacks
 from asvadv.evaluation.suite.worst import SUITE
 from asvadv.evaluation.system import System
-from asvadv.evaluation.transforms import Channel
 from asvadv.experiment.job import Job
 from asvadv.experiment.parts import in_parts
 from asvadv.files import file_name
 from asvadv.models.clips import BOUNDS
 from asvadv.report.results import Results
 from asvadv.steps.runtime import choose_device
-from asvadv.threats.base import build_threat
+from asvadv.threats._universal import Universal
+from asvadv.threats.base import ThreatModel, build_threat
 
 Attacks = Mapping[str, Attack | str | None]
 # The YAML's ``ensemble``: the suite's counts and ``extra`` attacks, or null to leave it out.
 Ensemble = Mapping[str, Any] | None
+_WHITE_BOX = "white_box"
 
 
 class Scenario:
@@ -39,9 +41,10 @@ class Scenario:
 
     def __init__(self, job: Job, seed: int, channel: Any = None, threat: Any = None) -> None:
         self.job, self.seed, self.device = job, seed, choose_device(job)
-        probe = 0.1 * torch.randn(1, 16000, generator=torch.Generator().manual_seed(0))
-        self.channel = Channel(channel, probe.to(self.device)) if channel else None
+        self.channel = Channel(channel, device=self.device) if channel else None
         self.threat, self.results = build_threat(threat), Results()
+        self._fitted: dict[tuple[str, float], ThreatModel] = {}
+        self.results.warnings += self.channel.warnings if self.channel else []
 
     def examples(self, part: str) -> ExampleSet:
         raise NotImplementedError
@@ -64,9 +67,11 @@ class Scenario:
         """The attack suite, if it is wanted. On ``survivors`` alone, each budget is one run."""
         if ensemble is None:
             return []
-        for name in ensemble.keys() - {*COUNTS, LONG_RUN, "extra"}:
+        for name in ensemble.keys() - {*COUNTS, LONG_RUN, _WHITE_BOX, "extra"}:
             raise AsvadvError(f"the ensemble has no setting '{name}'; {suggest(name, COUNTS)}")
-        suite = Suite(**{**ensemble, "extra": named_attacks(ensemble.get("extra"))})
+        counts = {name: value for name, value in ensemble.items() if name != _WHITE_BOX}
+        kind = suite_for(self.threat, bool(ensemble.get(_WHITE_BOX, True)))
+        suite = kind(**{**counts, "extra": named_attacks(ensemble.get("extra"))})
         base = self.threat.replace(bounds=BOUNDS).replace(**more)
         threats = [base.replace(eps=eps) for eps in sorted(budgets)]
         ladders = [[each] for each in threats] if survivors else [threats]
@@ -74,8 +79,8 @@ class Scenario:
 
     def gather(self, *plans: tuple[Sequence[Run], ExampleSet, Groups], keep: Any = None) -> Any:
         """Each plan's outcomes, in parts that jobs share. The sanity checks may add warnings."""
-        for run in (run for runs, _, _ in plans for run in runs):
-            run.fit(self.development_data)
+        for run, examples in ((run, examples) for runs, examples, _ in plans for run in runs):
+            self._fit(run, examples)
 
         def work(task: tuple[int, Groups]) -> list[Any]:
             runs, examples, _ = plans[task[0]]
@@ -92,6 +97,17 @@ class Scenario:
             failed = checks.warnings_of(checks.suite_checks(own))
             self.results.warnings += [f"{name}: {warning}" for warning in failed]
         return found
+
+    def _fit(self, run: Run, examples: ExampleSet) -> None:
+        """A universal perturbation depends on no attack, so the runs share it."""
+        stem = f"{run.source.name}.{run.source.defense_name}"
+        if self._fitted:
+            run.threats = [self._fitted.get((stem, each.eps), each) for each in run.threats]
+        for threat in run.fit(self.development_data, examples.examples).threats:
+            if isinstance(threat, Universal) and (stem, threat.eps) not in self._fitted:
+                self._fitted[stem, threat.eps] = threat
+                name = file_name(f"{stem}.eps{threat.eps:g}")
+                threat.save(self.job.folder / "perturbations" / f"{name}.json")
 
     def keeper(self, name: Callable[[Outcome], str]) -> Keep:
         """Saves what the listed attacks send, in a folder of that ``name``."""
@@ -119,7 +135,8 @@ class Scenario:
             paths = job.options.exp_dir, clean, attacked
             self.results.examples.append(audio.listening_example(outcome, examples, *paths, binary))
 
-        fitted = [replace(run, in_full=True).fit(self.development_data) for run in runs]
+        whole = (replace(run, in_full=True) for run in runs)
+        fitted = [run.fit(self.development_data, examples.examples) for run in whole]
         evaluate(fitted, examples, groups, keep)
         self.results.write(job.folder)
 

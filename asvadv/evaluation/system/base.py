@@ -1,4 +1,4 @@
-"""The system under attack: a model with its channel, defence, detector and thresholds."""
+"""One model with its channel, defence, detector and thresholds."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -11,18 +11,16 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from asvadv.attacks.victim import as_logits
-from asvadv.data import FRAME_RATE
-from asvadv.defenses import Cascade
 from asvadv.defenses.detector import l1_distance
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.enrolments import pack, unpack
 from asvadv.evaluation.extension import Extension
 from asvadv.evaluation.outcomes import NO_DEFENSE
-from asvadv.models.clips import BOUNDS, frame_rate_of
+from asvadv.models.clips import frame_rate_of
 from asvadv.padding import length_argument
 from asvadv.threats.batch import ENROLMENT, Batch, Inputs
 
-_TINY = 1e-30
+TINY = 1e-30
 # Each new shape may compile for minutes. After so many attacks, it runs uncompiled instead.
 COMPILING_ATTACKS = 2
 _Transform = Callable[[Tensor], Tensor] | None
@@ -30,11 +28,15 @@ _Result = TypeVar("_Result")
 
 
 class Response(NamedTuple):
-    """``outputs`` as ``System`` describes them; and what its detector saw, if it has one."""
+    """``outputs`` as ``System`` describes them; and what its detector saw, if it has one.
+
+    For a verifier behind a countermeasure, ``parts`` has each one's score less its threshold.
+    """
 
     outputs: Tensor
     distance: Tensor | None = None
     transformed_logits: Tensor | None = None
+    parts: Tensor | None = None
 
 
 @dataclass
@@ -92,6 +94,19 @@ class System(nn.Module):
     def scores_by_cosine(self) -> bool:
         return not self._scores_itself
 
+    @property
+    def decision(self) -> tuple[float, ...]:
+        """All that calibration sets."""
+        return self.threshold, self.max_distance
+
+    @contextmanager
+    def without_channel(self) -> Iterator[None]:
+        channel, self.channel = self.channel, None
+        try:
+            yield
+        finally:
+            self.channel = channel
+
     @contextmanager
     def attacked_within(self, context: Any) -> Iterator[None]:
         """With another ``while_attacked``, for a time."""
@@ -134,7 +149,7 @@ class System(nn.Module):
         else:
             precise = torch.float32 if logits.device.type == "mps" else torch.float64
             distance = l1_distance(logits.to(precise).softmax(1), after.to(precise).softmax(1))
-        margin = _margin(distance, self.max_distance)[:, None].to(logits.dtype)
+        margin = detector_margin(distance, self.max_distance)[:, None].to(logits.dtype)
         return Response(torch.cat([logits, margin], 1), distance, after)
 
     def received(self, inputs: Inputs) -> Inputs:
@@ -209,8 +224,13 @@ class System(nn.Module):
     def passes(self, outputs: Tensor) -> Tensor:
         return (self.margins(outputs) >= 0).all(1)
 
-    def for_attack(self, batch: Batch) -> tuple[Callable[..., Tensor], Batch]:
-        """A model and its batch for an attack that knows logits, and nothing of decision stages."""
+    def for_attack(
+        self, batch: Batch, part: str | None = None
+    ) -> tuple[Callable[..., Tensor], Batch]:
+        """A model and its batch for an attack that knows logits, and nothing of decision stages.
+
+        Of a system that has two models, ``part`` picks one.
+        """
         if not self.stages:
             return self, batch
         return self._capped_logits, batch.with_inputs({"label": batch.labels})
@@ -229,33 +249,12 @@ class System(nn.Module):
             return as_logits(scores - self.threshold, len(scores))
         logits = as_logits(self.raw(inputs, lengths), len(inputs["audio"]))
         if self.gives_probabilities:
-            logits = logits.clamp_min(_TINY).log()
+            logits = logits.clamp_min(TINY).log()
         if not self.threshold:
             return logits
         return torch.stack([logits[:, 0], logits[:, 1] - self.threshold], 1)
 
 
-class CascadeSystem(System):
-    """A cascade's verifier, with its detector and its countermeasure as two decision stages."""
-
-    def __init__(self, cascade: Cascade, name: str, fpr: float | None = None, **more: Any) -> None:
-        super().__init__(None, name, binary=True, **more)
-        self.cascade, self.stages = cascade, 2
-        self.frame_rate = FRAME_RATE if cascade.takes_video else None
-        self.max_distance, self._min_log_odds, self.threshold = cascade.thresholds.at(fpr)
-
-    def embed(self, inputs: Inputs, lengths: Tensor | None = None) -> Tensor:
-        return self.cascade.enrol(inputs)
-
-    def respond(self, inputs: Inputs, lengths: Tensor | None = None) -> Response:
-        inputs, rows = self.received(inputs), len(inputs[ENROLMENT])
-        clip = {k: v.expand(rows, *v.shape[1:]) for k, v in inputs.items() if k in BOUNDS}
-        distance, odds, cosine = self.cascade(clip, inputs[ENROLMENT]).unbind(1)
-        # The countermeasure refuses a score that equals its threshold.
-        margins = _margin(distance, self.max_distance), odds - self._min_log_odds - _TINY
-        return Response(torch.stack([0 * cosine, cosine - self.threshold, *margins], 1).float())
-
-
-def _margin(distance: Tensor, limit: float) -> Tensor:
+def detector_margin(distance: Tensor, limit: float) -> Tensor:
     """In logs: distances between confident posteriors span many orders of magnitude."""
-    return torch.full_like(distance, limit + _TINY).log() - (distance + _TINY).log()
+    return torch.full_like(distance, limit + TINY).log() - (distance + TINY).log()

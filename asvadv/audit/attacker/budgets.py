@@ -8,6 +8,7 @@ from asvadv.evaluation.suite.min_norm import LOWEST_SNR_DB, MIN_NORM
 from asvadv.models.clips import BOUNDS
 from asvadv.report.tables import format_eps
 from asvadv.threats import ThreatModel
+from asvadv.threats.base import NO_BUDGET
 
 Amounts = float | Iterable[float] | None
 
@@ -26,6 +27,8 @@ def at_budgets(threat: ThreatModel, eps: Amounts, snr_db: Amounts) -> list[Threa
         )
     for ratio in (ratio for ratio in ratios if not _SNR_RANGE_DB[0] <= ratio <= _SNR_RANGE_DB[1]):
         raise AsvadvError("an SNR must be from {} to {} dB, not {:g}".format(*_SNR_RANGE_DB, ratio))
+    if not (sizes or ratios or threat.needs_budget):
+        sizes = [NO_BUDGET]
     if not (sizes or ratios) and type(threat) is not ThreatModel:
         raise AsvadvError(f"the threat model '{threat.name}' needs a budget: give --eps or --snr")
     ratios = ratios if sizes or ratios else [LOWEST_SNR_DB]
@@ -41,12 +44,16 @@ def is_curve(threat: ThreatModel) -> bool:
 def budget_name(threat: ThreatModel) -> str:
     if is_curve(threat):
         return "its smallest change"
+    if threat.eps == NO_BUDGET:
+        return "no budget"
     return f"eps {format_eps(threat.eps)}" if threat.snr_db is None else f"SNR {threat.snr_db:g} dB"
 
 
 def folder_name(threat: ThreatModel) -> str:
     if is_curve(threat):
         return MIN_NORM
+    if threat.eps == NO_BUDGET:
+        return "no_budget"
     return f"eps{threat.eps:.9g}" if threat.snr_db is None else f"snr{threat.snr_db:.9g}"
 
 
