@@ -93,7 +93,7 @@ class ThreatModel:
     def at_random(self, single: Batch, sent: Tensor) -> Tensor:
         """The control for one example's ``sent`` audio: by default, noise of the same power."""
         clean = single.inputs["audio"]
-        noise = torch.randn_like(clean)
+        noise = torch.rand_like(clean).round() * 2 - 1  # signs, which keep to an L-inf budget too
         return (clean + noise * (sent - clean).norm() / noise.norm()).clamp(-1, 1)
 
     def deed(self) -> str:

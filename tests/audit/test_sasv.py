@@ -115,5 +115,5 @@ def test_what_is_missing_is_named(corpus, audited):
     with pytest.raises(AsvadvError, match="needs spoof trials"):
         audited(verifier, cm=countermeasure, eps=0.1, **corpus, task="sasv")
     corpus["trials"].write_text("ann0 ann1 target\nfake0 bob0 nontarget\nann0 fake0 spoof\n")
-    with pytest.raises(AsvadvError, match="neither an enrolment.*fake0"):
+    with pytest.raises(AsvadvError, match=r"neither an enrolment.*fake0"):
         audited(verifier, cm=countermeasure, eps=0.1, **corpus, task="sasv")

@@ -77,7 +77,7 @@ def test_an_attack_is_judged_in_a_room_that_it_never_saw(stored, audited, tmp_pa
 def test_a_bad_channel_is_refused_before_the_model_runs(levels, audited, tmp_path):
     write_audio(tmp_path / "silent.wav", np.zeros(9, np.float32))
     for channel in "opus=3", f"room={tmp_path}/silent.wav":
-        with pytest.raises(AsvadvError, match="kbit/s|is silent"):
+        with pytest.raises(AsvadvError, match=r"kbit/s|is silent"):
             audited(lambda wavs: pytest.fail("it ran"), levels, "cm", eps=0.1, channels=[channel])
 
 

@@ -13,6 +13,7 @@ from torch import nn
 from asvadv import AsvadvError
 from asvadv.attacks import FGSM, PGD, Margin
 from asvadv.brains import AdversarialBrain, AtomicCheckpointer
+from asvadv.threats import Adversary
 
 RUN = {"device": "cpu", "noprogressbar": True, "max_grad_norm": float("inf")}
 
@@ -171,3 +172,28 @@ def test_distillation_needs_no_labels(batch, outputs, distance, clean_weight):
 def test_mistakes_are_named(batch, hparams, words):
     with pytest.raises(AsvadvError, match=words):
         Recording(nn.Linear(10, 3), {"adversary": PGD(0.1)} | hparams).fit([1], loader(batch))
+
+
+def test_an_adversary_attacks_through_its_channel_and_the_model_trains_on_what_arrives(batch):
+    settings = load_hyperpyyaml("""
+    adversary: !new:asvadv.threats.Adversary
+      attack: !new:asvadv.attacks.FGSM {eps: 0.01}
+      channel: [gain=-20]
+    clean_weight: 0
+    """)
+    settings["adversary"].channel.append(nn.Hardtanh(0, 1))
+    batch["sig"] = 0.5 * batch["sig"].sign()
+    model = nn.Linear(10, 3)
+    heard = lambda wavs: (wavs / 10).relu()  # noqa: E731
+    expected = FGSM(0.01)(lambda wavs: model(heard(wavs)), *batch.values())
+    (brain := Recording(model, settings)).fit(range(1, 2), loader(batch))
+    assert torch.allclose(brain.seen[0], heard(expected)) and brain.seen[0].max() > 0.05
+
+
+def test_a_masked_adversary_takes_a_growing_budget_and_another_loss(wavs):
+    batch = {"sig": wavs.repeat(2, 1), "spk_id_encoded": torch.arange(2)}
+    settings = {"adversary": Adversary(PGD(0.002, 2), threat="masked"), "ramp_epochs": 1}
+    brain = Recording(nn.Linear(16000, 2), settings | {"training_loss": "trades=1"})
+    brain.fit(range(1, 3), loader(batch))
+    sizes = [float((each[2:] - wavs).abs().max()) for each in brain.seen]
+    assert sizes == pytest.approx([0.001, 0.002], rel=1e-3)

@@ -157,3 +157,42 @@ def test_a_model_that_mixes_devices_is_an_error_and_not_a_result(gpu, data, tmp_
             out=tmp_path / "out",
             device="gpu:0",
         )
+
+
+THREATS = {
+    "channels": {"channels": ["room", "noise", "gain", "g711"]},
+    "masked": {"threat": "masked"},
+    "malafide": {"threat": "malafide=epochs=1"},
+    "malacopula": {"threat": "malacopula=epochs=1"},
+    "universal": {"threat": "universal=epochs=1"},
+    "no gradients": {"queries": 60, "surrogates": [lambda wavs: wavs[:, :8] + 1]},
+}
+
+
+@pytest.mark.parametrize("name", THREATS)
+def test_each_threat_stays_on_the_device_with_a_verifier_behind_a_countermeasure(
+    name, fake_gpu, tmp_path
+):
+    for part in "test", "dev":
+        for number, key in enumerate(["ann0", "ann1", "bob0", "fake0"]):
+            wavs = 0.01 * torch.randn(900 + 50 * number) + (0.1 if "ann" in key else 0)
+            write_audio(tmp_path / part / f"{key}.wav", wavs.numpy())
+    (trials := tmp_path / "list").write_text(
+        "ann0 ann1 target\nann0 bob0 nontarget\nann0 fake0 spoof"
+    )
+    options = {"trials": trials, "dev": tmp_path / "dev", "dev_trials": trials, **THREATS[name]}
+    options |= {"task": "sasv", "eps": 0.02, "quick": True, "progress": False}
+    with fake_gpu() as gpu:
+        models = {
+            "model": lambda wavs: wavs[:, 100:108],
+            "cm": lambda wavs: wavs[:, 400:800].mean(1),
+        }
+        found = audit(
+            **models,
+            data=tmp_path / "test",
+            out=tmp_path / "out",
+            device=str(gpu.device),
+            **options,
+        )
+    attacked = [row for row in found["rows"] if "max_linf" in row]
+    assert attacked and 0 < max(row["max_linf"] for row in attacked) <= 0.02001

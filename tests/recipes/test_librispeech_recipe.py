@@ -15,6 +15,7 @@ from asvadv.audit import audit
 from asvadv.cli.main import main
 from asvadv.corpora import librispeech
 from asvadv.data import DataDir
+from asvadv.evaluation.outcomes import read_outcomes
 from asvadv.loaders.experiment import load_classifier
 
 SYSTEMS = ["standard", "fgsm_at", "pgd10_at", "fs10_at", "hat10"]
@@ -75,6 +76,24 @@ def test_a_users_attack_channel_threat_model_loss_and_metric_in_the_yaml(mini, r
     worst = rows["worst_case", "accuracy_pct"]["value"]
     assert rows["worst_case", "fallen"]["value"] == pytest.approx(20 * (1 - worst / 100))
     assert worst > accuracy(mini[2], "hat10", "worst_case")
+
+
+def test_a_phone_line_a_fitted_pattern_and_an_attacker_without_gradients(mini, rerun, tmp_path):
+    flags = (
+        "--channel [noise=30, g711] --ensemble {white_box: false, queries: 60, draws: 1} "
+        "--systems.line {epochs: 1, clean_epochs: 0, crops_per_epoch: 24, adversary: "
+        "!new:asvadv.threats.Adversary {attack: !new:asvadv.attacks.FGSM {eps: 0.002}, "
+        "channel: g711}} --report.sections [{step: audit, title: Line, worst_case: true}]"
+    )
+    rows = rerun("LibriSpeech", mini[0], "line", "train/line audit/line", flags)["rows"]
+    assert {row["condition"] for row in rows} == {"noise=30 + g711"}
+    outcomes = read_outcomes(tmp_path / "rerun/audit/line")
+    assert {name for each in outcomes for name in each.tried or ()} == {"fakebob", "black_box"}
+    flags = "--threat universal=epochs=1,samples=160 --report.sections [{step: audit, title: All}]"
+    rows = rerun("LibriSpeech", mini[0], "standard", "audit/standard", flags)["rows"]
+    assert max(row.get("max_linf", 0) for row in rows) == pytest.approx(0.002, rel=1e-3)
+    [saved] = (tmp_path / "rerun/audit/standard/perturbations").iterdir()
+    assert len(json.loads(saved.read_text())["victims"][""]) == 160
 
 
 def test_two_comparisons_keep_their_own_numbers(mini, rerun, capsys):
