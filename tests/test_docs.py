@@ -36,6 +36,8 @@ def test_python_in_the_docs_runs(page, tmp_path, monkeypatch):
 def test_yaml_in_the_docs_builds():
     for block in blocks(REPO / "docs/training.md", "yaml"):
         assert isinstance(load_hyperpyyaml(block)["adversary"], PGD)
+    [block] = blocks(REPO / "docs/threats.md", "yaml")
+    assert load_hyperpyyaml(block)["adversary"].channel.name == "room + g711"
 
 
 @pytest.mark.parametrize(

@@ -54,8 +54,8 @@ wave: !new:asvadv.attacks.BIM
   steps: 20
   targeted: true
   bounds: [-1.0, 0.999969482421875]  # 32767 / 32768
-channel: null  # between attacker and model: pcm16, FILE.py:FUNCTION, a module, or a list of them
-threat: null  # in place of the L-inf ball: FILE.py:FUNCTION, or a ThreatModel
+channel: null  # between attacker and model: opus=16, g711, room and more (docs/threats.md), or a list of them
+threat: null  # in place of the L-inf ball: masked=-20, universal and more (docs/threats.md), or your own
 
 # ---- Spatial smoothing; the paper gives no sizes. Set one to null to leave it out.
 filters:

@@ -61,8 +61,8 @@ fpr: null  # for stage 12: one of fprs, or null for the equal-error threshold
 mifgsm: !new:asvadv.attacks.MIFGSM {eps: 0, steps: 10, momentum: 0.6}  # at each of eps
 eps: [0.1, 0.025, 0.005]
 ensemble: {steps: 100, restarts: 1, rivals: 3, queries: 1000, draws: 8}  # the attack suite of asvadv audit; null leaves it out
-channel: null  # in stage 12, between attacker and model: pcm16, FILE.py:FUNCTION, a module, or a list of them
-threat: null  # in place of the L-inf ball: FILE.py:FUNCTION, or a ThreatModel
+channel: null  # in stage 12, between attacker and model: opus=16, g711, room and more (docs/threats.md), or a list of them
+threat: null  # in place of the L-inf ball: masked=-20, universal and more (docs/threats.md), or your own
 max_genuine: 1000  # of each corpus, in dev and in test
 
 # ---- The steps that run.sh calls

@@ -37,8 +37,8 @@ precision: fp32  # or bf16, or fp16 on a GPU; an attack has a precision of its o
 eps: 0.002  # full scale is 1, so this is 65.5 steps of 16-bit audio
 relative_step: 0.2  # of eps
 bounds: [-1.0, 1.0]
-channel: null  # between attacker and model: pcm16, FILE.py:FUNCTION, a module, or a list of them
-threat: null  # in place of the L-inf ball: FILE.py:FUNCTION, or a ThreatModel
+channel: null  # between attacker and model: opus=16, g711, room and more (docs/threats.md), or a list of them
+threat: null  # in place of the L-inf ball: masked=-20, universal and more (docs/threats.md), or your own
 
 # ---- Objectives
 cross_entropy: !new:asvadv.attacks.CrossEntropy

@@ -89,8 +89,8 @@ bim: !new:asvadv.attacks.BIM
   objective: !new:asvadv.attacks.TrialScore
   bounds: [-1.0, 0.999969482421875]  # 32767 / 32768
 ensemble: {steps: 100, restarts: 1, rivals: 3, queries: 1000, draws: 8}  # the attack suite of asvadv audit; null leaves it out
-channel: null  # between attacker and model: pcm16, FILE.py:FUNCTION, a module, or a list of them
-threat: null  # in place of the L-inf ball: FILE.py:FUNCTION, or a ThreatModel
+channel: null  # between attacker and model: opus=16, g711, room and more (docs/threats.md), or a list of them
+threat: null  # in place of the L-inf ball: masked=-20, universal and more (docs/threats.md), or your own
 max_attacked_trials: null
 test_batch_size: 8  # trials of one test utterance
 
