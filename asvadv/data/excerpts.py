@@ -1,6 +1,5 @@
 """Utterances with their crops, whole and as training excerpts."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,14 +7,12 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torchaudio.functional import resample
 
 from asvadv.data.audio import SAMPLE_RATE
 from asvadv.data.balanced import Balanced
 from asvadv.data.crop_store import CropStore
 from asvadv.data.datadir import DataDir
 from asvadv.data.datasets import RandomCrops
-from asvadv.data.speed_crops import percentages
 from asvadv.data.video import SAMPLES_PER_FRAME, Frames, frame_numbers, frames_in
 from asvadv.devices import sent_to
 
@@ -61,30 +58,15 @@ class Clips:
 
 
 class BalancedExcerpts(Balanced):
-    """``Balanced`` items that hold ``audio`` and, if there are crops, ``video``.
+    """``Balanced`` items that hold ``audio`` and, if there are crops, ``video``."""
 
-    Audio alone may be played at one of several ``speeds``, which gives more voices.
-    """
-
-    def __init__(
-        self,
-        clips: Clips,
-        seconds: float,
-        per_epoch: int | None,
-        seed: int,
-        speeds: Sequence[float] = (1.0,),
-    ) -> None:
+    def __init__(self, clips: Clips, seconds: float, per_epoch: int | None, seed: int) -> None:
         super().__init__(clips.data, per_epoch, seed)
-        self._clips, self._seconds, self._percentages = clips, seconds, percentages(speeds)
+        self._clips = clips
+        self._seconds = seconds
 
     def inputs(self, key: str, position: float) -> dict[str, Tensor]:
-        # The position's low digits are as random as its high ones.
-        if (speed := self._percentages[int(position * 2**30) % len(self._percentages)]) == 100:
-            return self._clips.excerpt(key, self._seconds, position)
-        longer = self._clips.excerpt(key, self._seconds * speed / 100 + 1 / SAMPLE_RATE, position)
-        return {
-            "audio": resample(longer["audio"], speed, 100)[: round(self._seconds * SAMPLE_RATE)]
-        }
+        return self._clips.excerpt(key, self._seconds, position)
 
 
 class SpeakerExcerpts(RandomCrops):

@@ -12,12 +12,6 @@ from asvadv.data.datasets import RandomCrops
 from asvadv.errors import AsvadvError
 
 
-def percentages(speeds: Sequence[float]) -> list[int]:
-    if not speeds or not all(0.5 <= speed <= 2 for speed in speeds):
-        raise AsvadvError(f"speeds must list factors from 0.5 to 2, not {list(speeds)}")
-    return [round(100 * speed) for speed in speeds]
-
-
 class SpeedCrops(torch.utils.data.Dataset):
     """``RandomCrops`` that take the speeds in turn; there are ``n_classes`` voices in all."""
 
@@ -29,7 +23,9 @@ class SpeedCrops(torch.utils.data.Dataset):
         per_epoch: int | None,
         seed: int,
     ) -> None:
-        self._percentages = percentages(speeds)
+        if not speeds or not all(0.5 <= speed <= 2 for speed in speeds):
+            raise AsvadvError(f"speeds must list factors from 0.5 to 2, not {list(speeds)}")
+        self._percentages = [round(100 * speed) for speed in speeds]
         self._samples = round(seconds * SAMPLE_RATE)
         longest = (self._samples * max(self._percentages) // 100 + 1) / SAMPLE_RATE
         self._crops = RandomCrops(data, longest, per_epoch, seed)

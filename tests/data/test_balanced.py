@@ -2,9 +2,8 @@ from collections import Counter
 
 import numpy as np
 
-from asvadv.data import DataDir, Utterance, write_audio
+from asvadv.data import DataDir, Utterance
 from asvadv.data.balanced import BalancedFeatures
-from asvadv.data.excerpts import BalancedExcerpts, Clips
 
 DATA = DataDir(
     Utterance(f"u{n:02d}", "ann", "unused", label="bonafide" if n < 2 else "spoof")
@@ -31,12 +30,3 @@ def test_crops_wrap_around_and_depend_on_the_epoch_alone():
     assert first != epoch(2) and first == epoch(1)
     assert all(crop == [(crop[0] + n) % 6 for n in range(4)] for _, crop in first)
     assert max(crop[0] for _, crop in first) > 2
-
-
-def test_an_excerpt_at_another_speed_has_another_pitch_and_the_same_length(tmp_path):
-    write_audio(tmp_path / "a.wav", np.sin(2 * np.pi * np.arange(16000) / 16))
-    data = DataDir(Utterance(k, k, str(tmp_path / "a.wav"), label=k) for k in ("bonafide", "spoof"))
-    items = BalancedExcerpts(Clips(data), 0.5, 30, 0, speeds=[0.9, 1, 1.1])
-    audio = np.stack([items[number]["audio"] for number in range(30)])
-    assert audio.shape == (30, 8000)
-    assert set(2 * np.abs(np.fft.rfft(audio)).argmax(1)) == {900, 1000, 1100}

@@ -1,6 +1,6 @@
 """Training a countermeasure, on stored features or on waveforms."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -45,12 +45,10 @@ def train_countermeasure(
     waveform_seconds: float | None = None,
     clean_epochs: int = 0,
     weight_averaging: float = 0.0,
-    speeds: Sequence[float] = (1.0,),
 ) -> None:
     """Train ``model(n_classes=2)`` on balanced batches, from ``start_from``'s weights if named.
 
     With ``waveform_seconds`` the model takes excerpts of the audio, and not the stored features.
-    Each is then played at one of the ``speeds``.
 
     Over the first ``ramp_epochs`` the adversary's budget grows to its full size. After
     them, training has converged, and stops, once ``patience`` epochs in a row have not
@@ -64,12 +62,10 @@ def train_countermeasure(
     data = prepared(job, "train")
     examples: Balanced
     if waveform_seconds is None:
-        if list(speeds) != [1]:
-            raise AsvadvError("speeds are for a model of waveforms: set waveform_seconds too")
         features = open_store(job.input("features"), "train")
         examples = BalancedFeatures(data, features, examples_per_epoch, crop_frames, seed)
     elif waveform_seconds > 0:
-        examples = BalancedExcerpts(Clips(data), waveform_seconds, examples_per_epoch, seed, speeds)
+        examples = BalancedExcerpts(Clips(data), waveform_seconds, examples_per_epoch, seed)
     else:
         raise AsvadvError(f"waveform_seconds must be above 0, not {waveform_seconds}")
     torch.manual_seed(seed)

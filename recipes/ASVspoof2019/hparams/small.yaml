@@ -25,7 +25,7 @@ systems:
     examples_per_epoch: 208
     batch_size: 16
     optimizer: !name:torch.optim.AdamW {lr: 0.01, weight_decay: 0.1}
-    train: {clean_epochs: 6, speeds: [0.9, 0.95, 1.0, 1.05, 1.1]}
+    train: {clean_epochs: 6}
 robust_network: {channels: 16, cepstra: 6}
 test_batch_size: 4
 ensemble: {steps: 30, restarts: 0, queries: 20}
