@@ -148,7 +148,7 @@ def audit(
     """
     (task_name, kind), out = plugins.build("tasks", task), Path(out)
     _check(kind, threshold, labels, max_samples, max_seconds, seed)
-    _check_pair(kind, cm, cm_threshold, cm_system)
+    _check_pair(kind, cm, cm_threshold, cm_system, max_samples)
     check_speed(minutes, precision)
     smoothing = _smoothing(certify, certify_draws, threat)
     rank = local_rank()
@@ -196,7 +196,9 @@ def audit(
         others = means.load_surrogates(run, models_task)
         recorded: dict[str, Any] = {"task": task_name, "code": _digest(model), **given_form}
         recorded["defenses"] = [_digest(each) for each in (*listed(defenses), detector)]
-        recorded |= means.recorded() | ({"cm": [_digest(cm), cm_form]} if is_pair else {})
+        recorded |= {"cm": [_digest(cm), cm_form]} if is_pair else {}
+        if not means.white_box:
+            recorded["surrogates"] = [*map(_digest, means.surrogates), *means.identity()]
         if texts := [*listed(channels), *listed(threat), *listed(attacks or None)]:
             parts = list(map(_digest, texts)), run.system.channel, suite.extra
             recorded["extensions"] = fingerprint([[t for t in texts if isinstance(t, str)], parts])
@@ -213,7 +215,8 @@ def audit(
                 run.tune(len(threats), FULL_PRECISION if curve else precision)
             suite = suite if clean_only else means.suited(suite, run)
             plan = Run([run.system], suite, [] if clean_only else threats, traits=run.traits)
-            fit_threats(run, plan)
+            with shown.paused():
+                fit_threats(run, plan)
             journal = open_journal(run, plan, suite, recorded)
             run.write_scores()
             # A single attack may take hours, so each of its passes looks at the clock.
@@ -247,18 +250,21 @@ def _report(run: Audit, plan: Run, found: Attacks, titles: Mapping[Any, str], qu
     """Of several processes the first writes it, and a later one only if it knows more."""
     run.score_edits(1.0)
     controls = Controls(run, plan, found.outcomes()).outcomes()
+    if controls is None:
+        run.facts["Cuts"].append("There was no time for the comparisons beside the attack")
     total, edited = len(run.examples.examples), min(map(len, run.edited.values()), default=math.inf)
     with run.crew.alone("report"):
         if not (outcomes := found.outcomes()) and plan.threats:
             raise AsvadvError("the time ran out before any attack had ended; give more --minutes")
         run.keep_only({each.key for each in outcomes or run.clean})
         is_complete = found.is_complete and min(len(run.clean), edited) == total
+        is_complete &= controls is not None
         known = digest_of([outcomes, is_complete, controls, run.certificates])
         if run.crew.is_first_to(f"report {known}"):
             write_data_dirs(run, plan.threats)
             write_certificates(run.out / CERTIFICATES_FILE, run.certificates)
             cut = None if is_complete else found.cut_survivors()
-            results = conclude(run, plan, outcomes, controls, titles, quick, cut)
+            results = conclude(run, plan, outcomes, controls or [], titles, quick, cut)
             results.write(run.out)
             write_page(run.out / "report.html", {run.out: results})
 
@@ -282,9 +288,11 @@ def _check(task: Any, threshold: Any, labels: Any, count: Any, seconds: Any, see
         raise AsvadvError(f"--max-seconds must be above 0, not {seconds}")
 
 
-def _check_pair(task: Task, cm: Any, threshold: float | None, system: str | None) -> None:
+def _check_pair(task: Task, cm: Any, threshold: Any, system: Any, count: int | None) -> None:
     if task.reads == "sasv" and cm is None:
         raise AsvadvError("--task sasv needs the countermeasure too: give --cm")
+    if task.reads == "sasv" and count is not None and count < 3:
+        raise AsvadvError("--task sasv has three kinds of trial: --max-samples must be 3 or more")
     if task.reads != "sasv" and any(each is not None for each in (cm, threshold, system)):
         raise AsvadvError("--cm, --cm-threshold and --cm-system are for --task sasv alone")
     if threshold is not None and not math.isfinite(threshold):

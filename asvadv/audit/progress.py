@@ -44,6 +44,16 @@ class Progress:
         finally:
             self._bar, self._stage_end = None, self._end
 
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """For work that cannot be cut short: its time does not count."""
+        left, self._end = self._end - time.monotonic(), math.inf
+        self._stage_end = self._end
+        try:
+            yield
+        finally:
+            self._end = self._stage_end = time.monotonic() + left
+
     def step(self, examples: int = 1) -> None:
         """Some examples of the present part are done."""
         self._in_part += examples

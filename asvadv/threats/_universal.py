@@ -77,6 +77,8 @@ class Universal(ThreatModel):
 
     def facing(self: _Kind, tested: Sequence[Example], binary: bool) -> _Kind:
         """A copy that knows which examples it will meet."""
+        if tuple(self.modalities) != ("audio",):
+            raise AsvadvError(f"the threat model {self.name} is for the waveform alone")
         spoofs_only = self.prefers_spoofs and any(each.is_spoof for each in tested)
         own: Any = self.replace(_binary=binary, _spoofs_only=spoofs_only)
         own._victims = sorted({own._victim(each) for each in tested if own.takes(each)})
@@ -89,6 +91,9 @@ class Universal(ThreatModel):
 
     def takes(self, example: Example) -> bool:
         return example.is_spoof if self._spoofs_only else not (self._binary and example.label)
+
+    def victims_without_their_own(self) -> list[str]:
+        return [name for name in self._victims if name != ANYONE and name not in self.fitted]
 
     def groups(self, dev: Iterable[Example]) -> dict[str, list[Example]]:
         """What each set of values is fitted on. Victims that ``dev`` lacks share one."""
@@ -182,19 +187,25 @@ class Universal(ThreatModel):
         """The utterances of a batch pass one by one, so that none is padded."""
         values = self.constrained(self.start()).requires_grad_()
         optimizer = torch.optim.Adam([values], self.lr, weight_decay=self.weight_decay)
-        passes = Passes(_Misled(), 1, "fp32", True, None)
+        passes, has_slope = Passes(_Misled(), 1, "fp32", True, None), False
         size = min(_MAX_BATCH, math.ceil(len(singles) / _MIN_UPDATES_IN_EPOCH))
         order = torch.cat([torch.randperm(len(singles)) for _ in range(self.epochs)]).split(size)
         for update, numbers in enumerate(order):
             for single in (singles[number] for number in numbers):
                 sent = self._sent(single, values)
                 problem = Problem(model, single.inputs, single.labels, None, False)
-                [gradient] = passes.probe(problem, {"audio": sent}, 1, True).gradients
-                sent.backward(-gradient / len(numbers))
+                probe = passes.probe(problem, {"audio": sent}, 1, True)
+                sent.backward(-probe.gradients[0] / len(numbers))
+                has_slope = has_slope or bool(probe.gradients[0].any() | probe.found.fooled.any())
             optimizer.param_groups[0]["lr"] = falling(self.lr, self.lr / 10, update / len(order))
             optimizer.step()
             optimizer.zero_grad()
             values.data = self.constrained(values.detach())
+        if not has_slope:
+            raise AsvadvError(
+                f"{self.name} cannot be fitted: the gradient is zero throughout. Does the model "
+                "round, clip or saturate?"
+            )
         passes.warn()
         return values.detach()
 

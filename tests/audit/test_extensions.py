@@ -58,7 +58,7 @@ def test_the_command_takes_an_attack_a_channel_a_threat_model_and_a_metric(data,
     rows = json.loads(capsys.readouterr().out)["rows"]
     [worst] = [r for r in rows if (r["attack"], r["metric"]) == ("worst_case", "fallen")]
     assert (worst["value"], worst["condition"]) == (2, "first_half, attenuate=0.25 + pcm16")
-    attacked = [row["attack"] for row in rows if row["eps"] and row.get("ran", True)]
+    attacked = [row["attack"] for row in rows if row.get("ran")]
     assert attacked[-2:] == ["offset", "mifgsm=5"]
 
 

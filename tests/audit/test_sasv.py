@@ -89,6 +89,17 @@ def test_a_pair_with_one_gradient_missing_is_not_trusted(corpus, audited):
     assert not found["summary"]["trusted"] and found.value(metric="spoof_trials_accepted_pct") >= 25
 
 
+def test_a_true_speaker_is_lost_to_whichever_model_is_in_reach(corpus, audited):
+    def steep(wavs):
+        return 0.5 + 10 * torch.tanh(30 * (wavs[:, 2] - 0.17)) * (wavs[:, 2] > 0.1)
+
+    options = OPTIONS | {"threshold": 0.9, "cm": steep, "eps": 0.05}
+    corpus["trials"].write_text("ann0 ann1 target\nann0 bob0 nontarget\nann0 fake2 spoof\n")
+    found = audited(verifier, **corpus, **options)
+    assert found.value("apgd_countermeasure_alone") == found.value() == pytest.approx(200 / 3, 1e-3)
+    assert found["summary"]["trusted"]
+
+
 def test_a_filter_is_fitted_for_its_own_model_of_the_two(corpus, audited, tmp_path):
     for name, samples in AUDIO.items():
         write_audio(tmp_path / f"dev/{name}.wav", torch.tensor(samples).numpy())

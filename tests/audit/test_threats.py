@@ -164,7 +164,30 @@ def test_transfer_works_as_far_as_the_surrogates_agree_and_noise_does_not(levels
     assert (
         "has only surrogate 1 (first) and surrogate 2" in both["summary"]["facts"]["Threat model"]
     )
-    assert audited(mean, levels, surrogates=[lambda x: -mean(x)], **options).value() == 100
+    inverted = audited(mean, levels, surrogates=[lambda x: -mean(x)], **options)
+    assert (
+        inverted.value() == 100
+        and not inverted["summary"]["trusted"]
+        and both["summary"]["trusted"]
+    )
+
+
+def test_an_edited_surrogate_starts_the_audit_anew(levels, audited, tmp_path):
+    options = {"eps": 0.04, "threshold": 0, "surrogates": f"{tmp_path}/other.py:load", **QUICK}
+    for end, left in (50, 50), (100, 0):
+        (tmp_path / "other.py").write_text(f"def load():\n    return lambda x: x[:, :{end}].sum(1)")
+        assert audited(mean, levels, out=tmp_path / "out", **options).value() == left
+
+
+def test_few_queries_are_spent_on_a_random_channel_too(levels, audited):
+    found = audited(mean, levels, "cm", eps=0.5, threshold=0, queries=20, channels=["noise=40"])
+    assert found.value() == 0 and found.warns("FAKEBOB did not run")
+
+
+def test_a_fit_with_no_slope_is_refused(levels, stored, audited):
+    dev = stored([torch.full([100], level) for level in (-0.5, 0.5)], [0, 1], "dev", "cm")
+    with pytest.raises(AsvadvError, match="gradient is zero throughout"):
+        audited(lambda x: mean(x).clamp(-0.1, 0.1), levels, "cm", dev=dev, threat="malafide=taps=3")
 
 
 @pytest.mark.parametrize(
@@ -172,7 +195,7 @@ def test_transfer_works_as_far_as_the_surrogates_agree_and_noise_does_not(levels
     [
         ({"queries": 100}, "need a budget"),
         ({"queries": 0, "eps": 0.1}, "10 or more"),
-        ({"queries": 100, "eps": 0.1, "attacks": ["mifgsm"]}, "needs a gradient"),
+        ({"queries": 100, "eps": 0.1, "attacks": ["mifgsm"]}, "take no --attack"),
         ({"queries": 100, "threat": "malafide"}, "takes no --attack"),
         ({"threat": "universal"}, "needs a budget"),
         ({"eps": 0.1, "surrogates": [lambda x: torch.from_numpy(x.numpy().sum(1))]}, "no gradient"),

@@ -165,7 +165,8 @@ THREATS = {
     "malafide": {"threat": "malafide=epochs=1"},
     "malacopula": {"threat": "malacopula=epochs=1"},
     "universal": {"threat": "universal=epochs=1"},
-    "no gradients": {"queries": 60, "surrogates": [lambda wavs: wavs[:, :8] + 1]},
+    "no gradients": {"queries": 60},
+    "transfer": {"task": "asv", "cm": None, "surrogates": [lambda wavs: wavs[:, :8] + 1]},
 }
 
 
@@ -181,14 +182,11 @@ def test_each_threat_stays_on_the_device_with_a_verifier_behind_a_countermeasure
         "ann0 ann1 target\nann0 bob0 nontarget\nann0 fake0 spoof"
     )
     options = {"trials": trials, "dev": tmp_path / "dev", "dev_trials": trials, **THREATS[name]}
-    options |= {"task": "sasv", "eps": 0.02, "quick": True, "progress": False}
+    options = {"task": "sasv", "eps": 0.02, "quick": True, "progress": False} | options
+    options.setdefault("cm", lambda wavs: wavs[:, 400:800].mean(1))
     with fake_gpu() as gpu:
-        models = {
-            "model": lambda wavs: wavs[:, 100:108],
-            "cm": lambda wavs: wavs[:, 400:800].mean(1),
-        }
         found = audit(
-            **models,
+            lambda wavs: wavs[:, 100:108],
             data=tmp_path / "test",
             out=tmp_path / "out",
             device=str(gpu.device),

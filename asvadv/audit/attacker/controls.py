@@ -38,8 +38,8 @@ class Controls:
         has_own_limit = any(not each.needs_budget for each in self._threats)
         self._random = bool(self._threats) and (has_own_limit or not self._suite.takes_gradients)
 
-    def outcomes(self) -> list[Outcome]:
-        """Of the examples that there was time for."""
+    def outcomes(self) -> list[Outcome] | None:
+        """None if the time ran out, since a part of them would not compare with the attack."""
         if not (self._distorts or self._random) or (self._threats and not self._attacked):
             return []
         audit, keys = self._audit, {key for key, _ in self._attacked} or self._clean.keys()
@@ -49,10 +49,10 @@ class Controls:
         parts = audit.passes.gather("controls", digest, audit.examples, order, 1.0, self._work)
         stored = (each for part in parts.values() for piece in part for each in piece)
         made = [Outcome.from_json(each) for each in stored]
+        if len({each.key for each in made}) < len(order):
+            return None
         if self._random:
-            done = {each.key for each in made}
-            sent = (each for each in self._attacked.values() if each.key in done)
-            made = [*(self._as_sent(each) for each in sent), *made]
+            made = [*map(self._as_sent, self._attacked.values()), *made]
         return [each.under(**audit.thresholds) for each in made]
 
     def _as_sent(self, attacked: Outcome) -> Outcome:

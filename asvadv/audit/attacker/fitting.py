@@ -2,7 +2,7 @@
 
 from asvadv.audit.setup import Audit
 from asvadv.audit.survey import Contents
-from asvadv.errors import AsvadvError
+from asvadv.errors import AsvadvError, some_of
 from asvadv.evaluation.evaluate import Run
 from asvadv.evaluation.examples import ExampleSet
 from asvadv.experiment.parts import digest_of
@@ -29,6 +29,12 @@ def fit_threats(audit: Audit, run: Run) -> None:
         run.threats = [threat.from_json(own, audit.out) for threat, own in pairs]
     for threat in fitted()[-1:]:
         audit.facts["Fitting"].append(_told(audit, threat, bool(unfitted)))
+        if strangers := threat.victims_without_their_own():
+            audit.warnings.append(
+                f"{len(strangers)} enrolled speaker(s) have no {threat.name} of their own: "
+                f"{some_of(strangers)}. They share one, which is a far weaker attack. Give --dev "
+                "impostor trials against the audited speakers."
+            )
 
 
 def _told(audit: Audit, threat: Universal, fitted_here: bool) -> str:

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import nn
 
+from asvadv import metrics
+from asvadv.attacks import FakeBob
 from asvadv.audit import calibration
 from asvadv.audit.attacker import gradients
 from asvadv.audit.attacker.budgets import is_curve
@@ -17,6 +19,9 @@ from asvadv.corpora.sampling import spread
 from asvadv.defenses import Cascade
 from asvadv.errors import AsvadvError
 from asvadv.evaluation import evasion, judging
+from asvadv.evaluation.batching import Batching
+from asvadv.evaluation.checks import Check
+from asvadv.evaluation.outcomes import by_class
 from asvadv.evaluation.suite import Suite, suite_for
 from asvadv.evaluation.suite.lineup import named_attacks
 from asvadv.evaluation.suite.min_norm import MinNormSuite
@@ -38,6 +43,8 @@ _QUICK: dict[str, Any] = {
     "long_run": 0,
 }
 _MIN_QUERIES = 10
+# A surrogate is tried on so many examples. At chance its error is 0.5 or more.
+_SKILL_EXAMPLES, _MAX_SURROGATE_ERROR = 20, 0.45
 
 
 @dataclass
@@ -64,8 +71,8 @@ class Means:
             raise AsvadvError("--queries and --surrogate need a budget: give --eps or --snr")
         if self.queries is not None and self.queries < _MIN_QUERIES:
             raise AsvadvError(f"--queries must be {_MIN_QUERIES} or more, not {self.queries}")
-        for name in (k for k, each in self._extra.items() if getattr(each, "needs_gradient", 0)):
-            raise AsvadvError(f"--attack {name} needs a gradient, which this attacker is denied")
+        if self._extra:  # nothing would hold it to the attacker's means
+            raise AsvadvError("--queries and --surrogate take no --attack")
 
     def suite(self) -> Suite:
         """As far as the options settle it."""
@@ -80,6 +87,8 @@ class Means:
 
     def load_surrogates(self, audit: Audit, task: str) -> nn.Module:
         """They know the channel, and no defence."""
+        if self.surrogates and audit.task.reads == "sasv":
+            raise AsvadvError("--task sasv takes no --surrogate: audit each model with its own")
         for number, source in enumerate(self.surrogates, start=1):
             loaded, system = load(source, task), audit.system
             _check_kind(audit, loaded)
@@ -90,19 +99,22 @@ class Means:
             )
         return self._systems
 
-    def recorded(self) -> dict[str, Any]:
-        """What tells this attacker's findings from another's."""
-        names = [each.name for each in self._systems]
-        known = [names, hash_of_weights(self._systems).hexdigest()]
-        return {} if self.white_box else {"surrogates": known}
+    def identity(self) -> list[str]:
+        """What tells these surrogates from others."""
+        return [*(each.name for each in self._systems), hash_of_weights(self._systems).hexdigest()]
 
     def suited(self, suite: Suite, audit: Audit) -> Suite:
         """Once the system has been probed."""
+        if self.queries and self.queries < FakeBob.min_queries():
+            audit.warnings.append(
+                f"FAKEBOB did not run: one step of it takes {FakeBob.min_queries()} queries."
+            )
         if isinstance(suite, NoGradientSuite) and self._systems:
             probed = spread(audit.order, PROBED_EXAMPLES)
             systems = [each for each in self._systems if isinstance(each, System)]
             for system in systems:
                 _prepare(audit, system, [audit.examples.single(system, e) for e in probed])
+                audit.checks.append(_skill_check(audit, system))
             return replace(suite, surrogates=Surrogates(systems, audit.examples, probed))
         if type(suite) is not Suite or audit.traits.has_gradient:
             return suite
@@ -126,8 +138,25 @@ def _prepare(audit: Audit, system: System, singles: Sequence[Batch]) -> None:
         if max(2, outputs) != audit.traits.classes:
             raise AsvadvError(f"{system.name} has {outputs} classes, unlike the model")
     gradients.restore(system, singles)
-    if not evasion.graph_of(system, singles[0])[0]:
-        raise AsvadvError(f"{system.name} has no gradient, so no attack can be made on it")
-    alone = judging.verdict(system, singles[0]).outputs
-    if judging.batch_outputs(system, Batch.join([singles[0]] * 2), torch.cat([alone] * 2)) is None:
-        audit.traits.batching.max_values = 0
+    if all(evasion.gradient_fault(system, each, ThreatModel()) for each in singles):
+        raise AsvadvError(f"{system.name} has no gradient to follow, so it cannot be attacked")
+    batching = audit.traits.batching
+    batch = singles if batching.pads else [singles[0]] * 2
+    alone = torch.cat([judging.verdict(system, each).outputs for each in batch])
+    if judging.batch_outputs(system, Batch.join(batch), alone) is None:
+        batching.max_values = 0
+
+
+def _skill_check(audit: Audit, system: System) -> Check:
+    """It has no threshold, so where it has scores, their order counts."""
+    examples = audit.examples
+    singles = [examples.single(system, e) for e in examples.at_most(_SKILL_EXAMPLES).examples]
+    found = Batching().verdicts(system, singles)
+    error = sum(not each.correct for each in found) / len(found)
+    error = metrics.eer(*by_class(found))[0] if system.binary else error
+    detail = f"{system.name} errs on {100 * error:.0f} % of {len(found)} clean {audit.unit}"
+    warning = (
+        f"The {detail}, so attacks made on it show little. Are its classes in the right order?"
+    )
+    remedy = "Give a surrogate that does this task, with its classes in the model's order."
+    return Check("surrogates beat chance", error < _MAX_SURROGATE_ERROR, detail, warning, remedy)

@@ -13,8 +13,9 @@ from asvadv.errors import AsvadvError
 from asvadv.evaluation.evasion import EvasionLoss
 from asvadv.evaluation.outcomes import CLEAN, WORST_CASE
 from asvadv.evaluation.suite.traits import FULL_PRECISION, Traits
-from asvadv.evaluation.system import System
+from asvadv.evaluation.system import System, TandemSystem
 from asvadv.plugins import listed
+from asvadv.threats.base import COUNTERMEASURE, VERIFIER
 
 COUNTS = ("steps", "restarts", "rivals", "queries", "draws")
 LONG_RUN = "long_run"
@@ -22,6 +23,8 @@ OPENING, MARGIN, ONE_STEP, BLACK_BOX = "adam_opening", "apgd_margin", "fgsm", "b
 TARGETED, OWN_GRADIENT, NEAR_MISS = "apgd_targeted", "apgd_own_gradient", "adam_near_miss"
 FIRST_FMN, CONFIRMING = "fmn_l2", "apgd_full_precision"
 FAKEBOB, TRANSFER = "fakebob", "transfer"
+# Either of a pair can reject a true speaker, and the one that is nearer to it may be out of reach.
+ONE_OF_TWO = {f"apgd_{part}_alone": part for part in (VERIFIER, COUNTERMEASURE)}
 _ADAM, _SOFT_LOG_APGD = "adam_short", "apgd_soft_log"
 # The first release lacked these. They take no number, so that its attacks keep their seeds.
 ADDED_ATTACKS: tuple[str, ...] = (FIRST_FMN, OPENING, _SOFT_LOG_APGD, _ADAM, OWN_GRADIENT)
@@ -147,6 +150,8 @@ class Lineup:
         if traits.classes > 2:  # with two, cross-entropy has the margin's direction
             yield "apgd_ce", APGD(0, self.steps, **entropy)
         yield MARGIN, APGD(0, self.steps, **options())
+        for name in ONE_OF_TWO if isinstance(system, TandemSystem) else ():
+            yield name, APGD(0, self.steps, **options())
         for penalty in _DETECTION_PENALTIES if system.stages else ():
             yield "apgd_joint", APGD(0, self.steps, **options(penalty=penalty))
         if not adam_leads:

@@ -23,6 +23,8 @@ from asvadv.threats.batch import Inputs
 _ROW = "row"
 # The search asks twice about the clean input.
 _OPENING_QUERIES = 2
+# Each EOT sample is a query, so a small allowance pays for few of them.
+_QUERIES_A_DRAW = 500
 
 
 class _MeetsAll(Worst):
@@ -67,7 +69,7 @@ class NoGradientSuite(Suite):
         if self.surrogates:  # to stop at the surrogate's threshold would transfer next to nothing
             step = min(1.0, 2.5 / self.steps)
             yield TRANSFER, MIFGSM(0, self.steps, relative_step=step, objective=SignedMargin())
-        draws = self.draws if traits.random else 1
+        draws = min(self.draws, max(1, self.queries // _QUERIES_A_DRAW)) if traits.random else 1
         loss = EvasionLoss(system, traits.scale, penalty=self.penalty, goals=goals)
         stops = not self.scores_matter(system)
         options: dict[str, Any] = {"objective": loss, "draws": draws, "stop_when_fooled": stops}

@@ -136,6 +136,8 @@ class Suite(Lineup):
     def _takes(self, entry: Entry, example: Worst) -> bool:
         if entry.name == lineup.BLACK_BOX and self.defers_black_box:
             return example.fault is not None
+        if entry.name in lineup.ONE_OF_TWO and not example.clean.label:
+            return False
         is_in_reach = entry.name != lineup.NEAR_MISS or example.is_near_miss
         return is_in_reach and example.suits(entry.attack)
 
@@ -153,6 +155,8 @@ class Suite(Lineup):
         # The recipes' own PGD starts from the plain seed, so this one repeats it.
         seed = joined.seed or 0
         joined = replace(joined, seed=seed if name == "pgd" else seed_for(seed, entry.draw))
+        if name in lineup.ONE_OF_TWO:
+            view = partial(system.for_attack, part=lineup.ONE_OF_TWO[name])
         view = view or (system.for_attack if self._sees_logits(name) else None)
         seen: Any = view(joined) if view else (system, joined)
         with blamed_on(f"the model fails on '{group[0].key}'"):

@@ -15,7 +15,7 @@ from asvadv.evaluation.evaluate import Keep, Run, evaluate
 from asvadv.evaluation.examples import ExampleSet, Groups
 from asvadv.evaluation.outcomes import NO_DEFENSE, Outcome, worst_case, write_outcomes
 from asvadv.evaluation.rows import Row
-from asvadv.evaluation.suite import suite_for
+from asvadv.evaluation.suite import Suite, suite_for
 from asvadv.evaluation.suite.lineup import COUNTS, LONG_RUN, named_attacks
 from asvadv.evaluation.suite.worst import SUITE
 from asvadv.evaluation.system import System
@@ -45,6 +45,11 @@ class Scenario:
         self.threat, self.results = build_threat(threat), Results()
         self._fitted: dict[tuple[str, float], ThreatModel] = {}
         self.results.warnings += self.channel.warnings if self.channel else []
+        if isinstance(self.threat, Universal):
+            self.results.warnings.append(
+                f"Under {self.threat.name} no attack runs: each attacked row has the result of the "
+                "one fitted perturbation, whichever attack it names."
+            )
 
     def examples(self, part: str) -> ExampleSet:
         raise NotImplementedError
@@ -93,7 +98,8 @@ class Scenario:
         for each in (each for own in found for each in own if each.setting.attack == SUITE):
             system, _, defense, *_ = each.setting
             by_name[system if defense == NO_DEFENSE else f"{system} + {defense}"].append(each)
-        for name, own in by_name.items():
+        suites = [r.attack for runs, _, _ in plans for r in runs if isinstance(r.attack, Suite)]
+        for name, own in by_name.items() if all(each.takes_gradients for each in suites) else ():
             failed = checks.warnings_of(checks.suite_checks(own))
             self.results.warnings += [f"{name}: {warning}" for warning in failed]
         return found
@@ -101,7 +107,7 @@ class Scenario:
     def _fit(self, run: Run, examples: ExampleSet) -> None:
         """A universal perturbation depends on no attack, so the runs share it."""
         stem = f"{run.source.name}.{run.source.defense_name}"
-        if self._fitted:
+        if self._fitted and all(tuple(each.modalities) == ("audio",) for each in run.threats):
             run.threats = [self._fitted.get((stem, each.eps), each) for each in run.threats]
         for threat in run.fit(self.development_data, examples.examples).threats:
             if isinstance(threat, Universal) and (stem, threat.eps) not in self._fitted:
