@@ -69,7 +69,7 @@ def _set_pair(
     for name, own, outcomes in zip(_PAIR, known, (speakers, kinds), strict=True):
         threshold = _chosen(audit, name, own, outcomes.copy, set_here)
         found.append((threshold, median(abs((o.score or 0) - threshold) for o in outcomes) or 1.0))
-    system.thresholds, system.scales = zip(*found, strict=True)  # type: ignore[assignment]
+    system.thresholds, system.scales = zip(*found, strict=True)
 
 
 _PAIR = "verifier_threshold", "countermeasure_threshold"

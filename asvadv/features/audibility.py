@@ -46,7 +46,7 @@ def _maskers(power: Floats) -> tuple[NDArray[np.int64], Floats]:
     peaks = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] > power[2:]))
     levels = 10 * np.log10(power[peaks - 1] + power[peaks] + power[peaks + 1])
     kept: list[int] = []
-    for number in np.flatnonzero(levels > _QUIET_DB[peaks]):
+    for number in np.flatnonzero(levels > _QUIET_DB[peaks]).tolist():
         if not kept or _BARKS[peaks[number]] - _BARKS[peaks[kept[-1]]] >= _MIN_BARKS_APART:
             kept.append(number)
         elif levels[number] > levels[kept[-1]]:

@@ -87,7 +87,7 @@ class Universal(ThreatModel):
                 f"the saved {self.name} is for {some_of(self.fitted)}, and has nothing for "
                 f"{some_of(sorted(each or 'data without trials' for each in new))}"
             )
-        return own  # type: ignore[no-any-return]
+        return own
 
     def takes(self, example: Example) -> bool:
         return example.is_spoof if self._spoofs_only else not (self._binary and example.label)
@@ -139,7 +139,7 @@ class Universal(ThreatModel):
         is_even = "taps" in self.counts and loaded.taps % 2 == 0
         if not all(shape) or is_even or loaded.neutral().shape != shape:
             raise AsvadvError(f"{origin}: values of the shape {tuple(shape)} are no {own}")
-        return loaded  # type: ignore[no-any-return]
+        return loaded
 
     def save(self, path: PathLike) -> None:
         write_json(path, self.as_json())

@@ -101,7 +101,7 @@ class Means:
 
     def identity(self) -> list[str]:
         """What tells these surrogates from others."""
-        return [*(each.name for each in self._systems), hash_of_weights(self._systems).hexdigest()]
+        return [*(str(e.name) for e in self._systems), hash_of_weights(self._systems).hexdigest()]
 
     def suited(self, suite: Suite, audit: Audit) -> Suite:
         """Once the system has been probed."""

@@ -153,7 +153,7 @@ class _BeforeAndAfter(System):
         self.transform: Any = system.detector
         self.draws = draws
 
-    def for_attack(self, batch: Batch) -> Any:
+    def for_attack(self, batch: Batch, part: str | None = None) -> Any:
         return self._scores, batch
 
     def _scores(self, inputs: Inputs) -> Tensor:
