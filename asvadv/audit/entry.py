@@ -279,7 +279,7 @@ def _check(task: Any, threshold: Any, labels: Any, count: Any, seconds: Any, see
     if not isinstance(task, Task):
         raise AsvadvError(f"--task must give a Task, not a {type(task).__name__}")
     if threshold is not None and not (task.binary and math.isfinite(threshold)):
-        raise AsvadvError("--threshold must be a finite number, and is not for sid")
+        raise AsvadvError("--threshold must be a finite number, and is for cm, asv and sasv alone")
     if labels is not None and task.reads in ("cm", "asv", "sasv"):
         raise AsvadvError("--labels orders the speakers of --task sid; other tasks take none")
     if (count is not None and count < 2) or seed < 0:

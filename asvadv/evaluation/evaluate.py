@@ -89,7 +89,7 @@ class Run:
         def model(inputs: Inputs, lengths: Tensor | None = None) -> Tensor:
             if progress and passes and torch.is_grad_enabled():
                 progress.step()
-            return seen[0][0](inputs, lengths)
+            return seen[0][0](inputs, *([] if lengths is None else [lengths]))
 
         torch.manual_seed(dev.seed)
         stage = progress.stage("fitting", passes) if progress else nullcontext()

@@ -125,7 +125,7 @@ def test_another_model_is_audited_anew_and_nothing_is_lost(call, tmp_path, audit
         ("--defense medain", "did you mean 'median'"),
         ("--detector median", "6 trials are too few"),
         ("--fail-under 0.9", "is a percentage"),
-        ("--threshold 0.5", "for cm and asv alone"),
+        ("--threshold 0.5", "for cm, asv and sasv alone"),
         ("--system hat10", "--model is none"),
         ("--data out/adversarial/eps0.02 --out out", "overlaps with the data"),
         ("--device abacus", "cannot be used"),

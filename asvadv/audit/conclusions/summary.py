@@ -28,7 +28,7 @@ def verdict(rows: Sequence[Row], unit: str) -> str:
         if "min_snr_db" in budget
         else f"eps {format_eps(budget['eps'])}"
     )
-    before = " and ".join(_percent(clean[name]) for name in errors or [ACCURACY])
+    before = _listed([_percent(clean[name]) for name in errors or [ACCURACY]])
     where = f"Under {budget['condition']}" if budget["eps"] == NO_BUDGET else f"At {where}"
     sentence = f"{where}, {_told(attacked, errors, unit)}, against {before} with no attack."
     for median in (row["value"] for row in rows if row["metric"] == curve.MEDIAN_SNR):
@@ -88,7 +88,11 @@ def _by_metric(rows: Sequence[Row], attack: str) -> dict[str, Row]:
 
 def _told(rows: dict[str, Row], errors: Sequence[str], unit: str) -> str:
     told = [f"{_percent(rows[name])} {ERRORS[name]}" for name in errors]
-    return " and ".join(told) or f"{_percent(rows[ACCURACY])} of the {unit} get the right answer"
+    return _listed(told) or f"{_percent(rows[ACCURACY])} of the {unit} get the right answer"
+
+
+def _listed(parts: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
 
 
 def _percent(row: Row) -> str:
