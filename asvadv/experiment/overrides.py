@@ -18,7 +18,7 @@ from asvadv.errors import AsvadvError, suggest
 # The top-level keys whose entries are laid over the settings for one job.
 LAYERS = ("systems", "detectors")
 # Settings that the shipped YAML leaves out, since a new key there would outdate finished jobs.
-_UNLISTED = {"ensemble": ["long_run"]}
+_UNLISTED = {"ensemble": ["long_run", "white_box"]}
 _CALLS = ("!name:", "!new:", "!apply:")
 _FLAG = re.compile(r"(?:^|\s)--([A-Za-z_][\w.-]*)(?:=|\s+|$)")
 _QUOTED_STRUCTURE = re.compile(r"""(['"])([!\[{].*)\1""", re.DOTALL)
