@@ -166,7 +166,7 @@ THREATS = {
     "malacopula": {"threat": "malacopula=epochs=1"},
     "universal": {"threat": "universal=epochs=1"},
     "no gradients": {"queries": 60},
-    "transfer": {"task": "asv", "cm": None, "surrogates": [lambda wavs: wavs[:, :8] + 1]},
+    "transfer": {"task": "asv", "cm": None, "surrogates": [lambda wavs: wavs[:, 95:120]]},
 }
 
 
