@@ -10,7 +10,7 @@ from torch import Tensor
 
 from asvadv.attacks import Goal
 from asvadv.attacks.hidden_gradients import own_gradient, restored_gradients
-from asvadv.errors import AsvadvError
+from asvadv.errors import AsvadvError, all_of
 from asvadv.evaluation.evasion import EvasionLoss
 from asvadv.evaluation.system import System
 from asvadv.threats import Batch
@@ -24,10 +24,8 @@ class Restored(NamedTuple):
     has_own: bool = False
 
     def sentence(self) -> str:
-        *first, last = self.through
-        listed = f"{', '.join(first)} and {last}" if first else last
         return (
-            f"The model hides its gradient behind {listed}. "
+            f"The model hides its gradient behind {all_of(self.through)}. "
             "The attacks restored it, and every result was judged on the untouched model."
         )
 

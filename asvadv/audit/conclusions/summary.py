@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 from asvadv.audit.conclusions import curve
 from asvadv.audit.conclusions.tables import ACCURACY, ERRORS
 from asvadv.audit.edits import LOUDER, QUIETER, TRIMMED
+from asvadv.errors import all_of
 from asvadv.evaluation.checks import Check
 from asvadv.evaluation.outcomes import CLEAN, WORST_CASE
 from asvadv.evaluation.rows import Row
@@ -28,7 +29,7 @@ def verdict(rows: Sequence[Row], unit: str) -> str:
         if "min_snr_db" in budget
         else f"eps {format_eps(budget['eps'])}"
     )
-    before = _listed([_percent(clean[name]) for name in errors or [ACCURACY]])
+    before = all_of([_percent(clean[name]) for name in errors or [ACCURACY]])
     where = f"Under {budget['condition']}" if budget["eps"] == NO_BUDGET else f"At {where}"
     sentence = f"{where}, {_told(attacked, errors, unit)}, against {before} with no attack."
     for median in (row["value"] for row in rows if row["metric"] == curve.MEDIAN_SNR):
@@ -88,11 +89,7 @@ def _by_metric(rows: Sequence[Row], attack: str) -> dict[str, Row]:
 
 def _told(rows: dict[str, Row], errors: Sequence[str], unit: str) -> str:
     told = [f"{_percent(rows[name])} {ERRORS[name]}" for name in errors]
-    return _listed(told) or f"{_percent(rows[ACCURACY])} of the {unit} get the right answer"
-
-
-def _listed(parts: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+    return all_of(told) or f"{_percent(rows[ACCURACY])} of the {unit} get the right answer"
 
 
 def _percent(row: Row) -> str:

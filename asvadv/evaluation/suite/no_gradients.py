@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from asvadv.attacks import MIFGSM, Attack, BurstSearch, FakeBob
+from asvadv.attacks import Attack, BurstSearch, FakeBob, mifgsm
 from asvadv.attacks.objectives import SignedMargin
 from asvadv.evaluation.evasion import EvasionLoss
 from asvadv.evaluation.outcomes import Outcome
@@ -67,8 +67,7 @@ class NoGradientSuite(Suite):
         self, system: System, traits: Traits, norm: str, goals: tuple[float, float] | None
     ) -> Iterator[tuple[str, Attack]]:
         if self.surrogates:  # to stop at the surrogate's threshold would transfer next to nothing
-            step = min(1.0, 2.5 / self.steps)
-            yield TRANSFER, MIFGSM(0, self.steps, relative_step=step, objective=SignedMargin())
+            yield TRANSFER, mifgsm.build(str(self.steps)).replace(objective=SignedMargin())
         draws = min(self.draws, max(1, self.queries // _QUERIES_A_DRAW)) if traits.random else 1
         loss = EvasionLoss(system, traits.scale, penalty=self.penalty, goals=goals)
         stops = not self.scores_matter(system)
@@ -104,5 +103,5 @@ class NoGradientSuite(Suite):
         found = super()._attempt(traits, entry, targets, group, view)
         for each, outcome, count in zip(group, found, counts.tolist(), strict=True):
             if outcome.fooled and each.goal is None:
-                each.fell_after[entry.name] = min(count, each.fell_after.get(entry.name, count))
+                each.note_fall(entry.name, count)
         return found

@@ -56,7 +56,11 @@ class Worst:
         self.offer(smaller.sent, smaller.outcome, smaller.outcome.fell_to)
         self.fault = self.fault or smaller.fault
         for name, queries in smaller.fell_after.items():
-            self.fell_after[name] = min(queries, self.fell_after.get(name, queries))
+            self.note_fall(name, queries)
+
+    def note_fall(self, attack: str, queries: int) -> None:
+        """The fewest queries count."""
+        self.fell_after[attack] = min(queries, self.fell_after.get(attack, queries))
 
     def restore(self, stored: Outcome, sent: Inputs) -> None:
         """Go on from an earlier ``result``."""
