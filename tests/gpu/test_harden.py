@@ -23,7 +23,8 @@ def test_training_certificates_and_the_export(fake_gpu, task, tmp_path, wavs, mo
     monkeypatch.setattr(run, "export", _disable_current_modes()(run.export))  # or none can trace
     monkeypatch.setattr(training, "_GPU_WORKERS", 0)
     monkeypatch.setattr("asvadv.audit.entry.DEFAULT_DRAWS", 20)
-    monkeypatch.setattr("asvadv.audit.entry._QUICK", {"steps": 2, "queries": 0, "long_run": 0})
+    quick = {"steps": 2, "queries": 0, "long_run": 0}
+    monkeypatch.setattr("asvadv.audit.attacker.means._QUICK", quick)
     model = XVector(channels=8, pooled_channels=8, dims=4) if task == "asv" else SpeakerCNN(5)
     options = {"updates": 2, "batch_size": 2, "crop_seconds": 0.3, "noise": 1e-4, "eps": 0.002}
     options |= {"max_samples": 2, "quick": True, "progress": False, "precision": "fp32"}
