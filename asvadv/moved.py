@@ -34,12 +34,14 @@ _IN_STEPS = {
 }
 MOVED = {f"asvadv.steps.{old}": f"asvadv.steps.{new}" for old, new in _IN_STEPS.items()}
 _FIRST_NAMES = {new: old for old, new in MOVED.items()}
+# What the shipped YAML now calls in place of a function that does less, and gives the same.
+_FIRST_CALLS = {"asvadv.steps.pretrained.encoder": "asvadv.models.SpeechBrainEncoder.load"}
 
 
 def first_name(tag: str) -> str:
     """A YAML tag with a step's first path, so that a move outdates no finished job."""
     kind, colon, path = tag.partition(":")
-    module, dot, function = path.rpartition(".")
+    module, dot, function = _FIRST_CALLS.get(path, path).rpartition(".")
     return f"{kind}{colon}{_FIRST_NAMES.get(module, module)}{dot}{function}"
 
 

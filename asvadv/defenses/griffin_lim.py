@@ -27,6 +27,8 @@ class GriffinLim(Resynthesis):
         The magnitudes are raised to it first; above 1 that lowers what is already faint.
     n_fft, hop_samples : int
         In samples. The window is Hann, and as long as the FFT.
+    pcm16 : bool
+        Cut the output to whole steps of 16-bit audio.
 
     Example
     -------
@@ -44,12 +46,14 @@ class GriffinLim(Resynthesis):
         power: float = 1.5,
         n_fft: int = 800,
         hop_samples: int = 200,
+        pcm16: bool = True,
     ) -> None:
         super().__init__()
         if iterations < 0 or power <= 0 or not 0 < hop_samples < n_fft:
             raise AsvadvError("GriffinLim needs iterations >= 0, power > 0 and a hop below n_fft")
         self.iterations = iterations
         self.power = power
+        self.pcm16 = pcm16
         self.hop_samples = hop_samples
         self.register_buffer("window", make_window("hann", n_fft, n_fft), persistent=False)
         through_mels = None

@@ -1,9 +1,11 @@
-"""Resynthesis by one of SpeechBrain's HiFi-GANs."""
+"""Resynthesis by a trained HiFi-GAN."""
 
+from pathlib import Path
 from typing import Any
 
 from torch import Tensor, nn
 
+from asvadv.defenses import hifigan_files
 from asvadv.defenses.resynthesis import Resynthesis
 from asvadv.errors import AsvadvError
 from asvadv.features.mel_magnitude import MelMagnitude
@@ -15,14 +17,16 @@ _FLOOR = 1e-5
 class HifiGan(Resynthesis):
     """``(batch, samples)`` at 16 kHz and optional relative lengths, to the same shape.
 
-    A published HiFi-GAN does not record how its mel spectra were made. The defaults are
-    those of SpeechBrain's recipes; ``sample_rate``, in Hz, must be the model's own.
+    The mel settings are by default those of SpeechBrain's recipes. ``sample_rate``, in Hz, must
+    be the model's own.
 
     Arguments
     ---------
     generator : module
         From natural-log mels, ``(batch, n_mels, frames)``, to ``(batch, 1, frames * hop)``.
-    sample_rate, n_fft, hop_samples, n_mels, f_min, f_max
+    sample_rate, n_fft, hop_samples, n_mels, f_min, f_max, window_samples
+    pcm16 : bool
+        Cut the output to whole steps of 16-bit audio.
 
     Example
     -------
@@ -41,15 +45,31 @@ class HifiGan(Resynthesis):
         n_mels: int = 80,
         f_min: float = 0.0,
         f_max: float = 8000.0,
+        window_samples: int | None = None,
+        pcm16: bool = True,
     ) -> None:
         super().__init__()
         self.generator = generator
         self.sample_rate = sample_rate
-        self.mels = MelMagnitude(sample_rate, n_fft, None, hop_samples, n_mels, f_min, f_max)
+        self.pcm16 = pcm16
+        bands = n_mels, f_min, f_max
+        self.mels = MelMagnitude(sample_rate, n_fft, window_samples, hop_samples, *bands)
 
     @classmethod
-    def load(cls, source: str, sample_rate: int, **mel_settings: Any) -> "HifiGan":
-        """From a folder or a hub id. Its ``hyperparams.yaml`` is code."""
+    def load(cls, source: str, sample_rate: int | None = None, **mel_settings: Any) -> "HifiGan":
+        """From the authors' layout, or from a SpeechBrain folder or hub id.
+
+        The authors' ``config.json`` settles the sample rate and the mel settings, whatever is
+        given. SpeechBrain's ``hyperparams.yaml`` has neither, and is code.
+        """
+        if source and hifigan_files.is_in_layout(path := Path(source).expanduser()):
+            generator, recorded = hifigan_files.read(path)
+            return cls(generator, **mel_settings | recorded).eval()
+        if sample_rate is None:
+            raise AsvadvError(
+                f"{source}: is no folder with the authors' config.json; for one of SpeechBrain's "
+                "HiFi-GANs, give its sample_rate"
+            )
         generator = load_pretrained(source, ["generator"]).generator
         return cls(generator, sample_rate, **mel_settings).eval()
 

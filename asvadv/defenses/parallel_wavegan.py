@@ -82,6 +82,7 @@ class ParallelWaveGAN(Resynthesis):
         """From a checkpoint in the public layout, or the newest in a folder.
 
         ``config.yml`` and ``stats.h5`` or ``stats.npy`` lie beside it. No file's code is run.
+        The output is cut to whole steps of 16-bit audio, until ``pcm16`` is set to False.
         """
         if not path:
             raise AsvadvError("no checkpoint is named; in the recipe, set pwg_checkpoint")
@@ -96,6 +97,7 @@ class ParallelWaveGAN(Resynthesis):
         except (RuntimeError, TypeError, ValueError) as error:
             cause = " ".join(str(error).split())[:300]
             raise AsvadvError(f"{checkpoint}: does not fit its config.yml: {cause}") from error
+        vocoder.pcm16 = True
         return vocoder.eval()
 
     def save(self, folder: PathLike, steps: int = 0) -> None:

@@ -100,8 +100,11 @@ def find_threshold(exp_dir: Path, system: str) -> float | None:
 
 
 def _trained(folder: Path, saved_in: Path, **arguments: int) -> nn.Module:
-    weights, model = find_weights(saved_in), job_settings(folder).part("model").build()(**arguments)
-    load_weights(model, weights)
+    settings = job_settings(folder)
+    weights = find_weights(saved_in) if settings.node.get("epochs") != 0 else None
+    model = settings.part("model").build()(**arguments)
+    if weights:
+        load_weights(model, weights)
     return model.eval()
 
 

@@ -31,6 +31,7 @@ class AASIST(nn.Module):
         The size of a node in the heterogeneous layers.
     pool_shares : three floats
         The share of nodes kept in the spectral graph, the temporal graph, and the two branches.
+    n_classes : int
 
     Example
     -------
@@ -43,6 +44,7 @@ class AASIST(nn.Module):
         channels: Sequence[int] = (32, 32, 64, 64, 64, 64),
         dims: int = 32,
         pool_shares: Sequence[float] = (0.5, 0.7, 0.5),
+        n_classes: int = 2,
     ) -> None:
         super().__init__()
         width, (spectral, temporal, joint) = channels[-1], pool_shares
@@ -59,7 +61,7 @@ class AASIST(nn.Module):
             self.add_module(f"pool_hT{branch}", GraphPool(dims, joint))
             self.add_module(f"pool_hS{branch}", GraphPool(dims, joint))
         self.branch_dropout, self.dropout = nn.Dropout(0.2), nn.Dropout(0.5)
-        self.out_layer = nn.Linear(5 * dims, 2)
+        self.out_layer = nn.Linear(5 * dims, n_classes)
 
     @classmethod
     def light(cls) -> "AASIST":

@@ -36,7 +36,7 @@ def read_weights(path: Path) -> dict[str, Tensor]:
     except AsvadvError:
         raise
     except Exception as error:  # torch raises many kinds for a damaged file
-        raise AsvadvError(f"{path}: cannot be loaded: {_fault(path, error)}") from error
+        raise AsvadvError(f"{path}: cannot be loaded: {weights_fault(path, error)}") from error
     while isinstance(state, Mapping):
         inner = [state[key] for key in _WRAPPINGS if isinstance(state.get(key), Mapping)]
         if not inner:
@@ -45,7 +45,8 @@ def read_weights(path: Path) -> dict[str, Tensor]:
     raise AsvadvError(f"{path}: holds a {type(state).__name__}, and not a state dict")
 
 
-def _fault(path: Path, error: Exception) -> str:
+def weights_fault(path: Path, error: Exception) -> str:
+    """Why torch could not load a file."""
     with suppress(OSError), path.open("rb") as file:
         if file.read(len(_LFS_POINTER)) == _LFS_POINTER:
             return "it is a Git LFS pointer; fetch the weights with 'git lfs pull'"

@@ -10,6 +10,8 @@ import torch.distributed as dist
 from asvadv.devices import keep_freed_memory, usable_gpus
 from asvadv.errors import AsvadvError
 from asvadv.experiment.job import Job, job_settings
+from asvadv.files import write_text
+from asvadv.loaders.sources import path_of
 
 _LONGEST_WAIT = timedelta(hours=2)
 
@@ -51,8 +53,17 @@ def leave_processes() -> None:
 
 def watch_named_files(job: Job, setting: str) -> None:
     """Run again when a file or folder that a setting names, such as a model's, changes."""
-    for text in job_settings(job.folder).part(setting).strings():
+    texts = job_settings(job.folder).part(setting).strings()
+    # A model's source may be LOADER=PATH,KEY=VALUE.
+    for text in dict.fromkeys([*texts, *(path_of(each).partition("=")[2] for each in texts)]):
         if text and os.path.exists(text):
             path = Path(text).absolute()
             for each in path, *(filter(Path.is_file, path.iterdir()) if path.is_dir() else ()):
                 job.watch(each)
+
+
+def take_untrained(job: Job) -> None:
+    """End the training job of a model that is used as it comes."""
+    # There is no checkpoint, so this is how later jobs notice other weights.
+    write_text(job.folder / "sources.txt", "\n".join(job.record.watched.values()))
+    job.say("no epochs: the model is used as it comes")

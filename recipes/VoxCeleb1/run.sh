@@ -4,7 +4,7 @@
 # Finished work is skipped, so the same command resumes a run.
 set -euo pipefail
 
-systems=    ## the verifiers: a quoted list from "standard robust xvector shon_cnn ecapa pretrained" (default: standard)
+systems=    ## the verifiers: a quoted list from "standard robust xvector shon_cnn ecapa pretrained hardened" (default: standard)
 detectors=  ## a quoted list (default: "gl_mel gl_lin vocoder gl_coarse gaussian"); vocoder_l, pwg and hifigan each need a setting
 av_systems= ## the verifiers of stages 9 to 12, which need video (default: "xvector shon_cnn opv mv")
 trials=     ## the test's trial list (default: the setting trial_list)

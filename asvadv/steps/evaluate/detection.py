@@ -62,6 +62,7 @@ def detect(
     trials = balanced_sample(test.data.trials, max_trials)
     sample = replace(test, examples=as_examples(trials, test.data))
     run = against_bare(scenario.lsb_run(system, attack, eps_lsb), system)
+    run = scenario.from_saved_audio(run)
     plans = [([Run([system])], each, each.by_utterance()) for each in (dev, test)]
     plans.append(([run], sample, sample.by_utterance(batch_size)))
     held_out, genuine, attacked = scenario.gather(*plans)

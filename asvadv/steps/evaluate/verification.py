@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,21 +14,25 @@ from asvadv.attacks import Attack, GradientAttack, TrialScore
 from asvadv.corpora.trials import balanced_sample
 from asvadv.data import DataDir, FeatureStore, Trial
 from asvadv.data.ark import Array
-from asvadv.data.audio import LSB
+from asvadv.data.audio import LSB, read_audio
 from asvadv.errors import AsvadvError
+from asvadv.evaluation.audio import audio_file
 from asvadv.evaluation.evaluate import Run
 from asvadv.evaluation.examples import ExampleSet
 from asvadv.evaluation.metrics.scores import min_dcf
 from asvadv.evaluation.outcomes import Outcome, Setting, by_class, by_setting
 from asvadv.evaluation.rows import Row, rows
 from asvadv.evaluation.system import System
-from asvadv.experiment.job import Job
+from asvadv.experiment.job import Job, job_settings
+from asvadv.experiment.settings import Section
 from asvadv.files import file_name, write_json, write_text
 from asvadv.loaders.experiment import THRESHOLD_FILE, THRESHOLD_FORMAT, find_threshold, load_encoder
 from asvadv.steps.evaluate.running import Ensemble, Scenario, with_worst_case
 from asvadv.steps.prepare.features import write_stores
 from asvadv.steps.preparing import prepared
 from asvadv.tasks.asv import CLASSES, as_examples, trial_key
+from asvadv.threats.base import Model, ThreatModel
+from asvadv.threats.batch import Batch, Inputs
 from asvadv.threats.whole_lsb import WholeLsb
 
 __all__ = ["attack_trials", "score_trials"]
@@ -63,8 +68,12 @@ def attack_trials(
     seed: int,
     channel: Any = None,
     threat: Any = None,
+    save_audio: bool = False,
 ) -> None:
-    """The EER under ``attack`` at each budget, in steps of 16-bit audio; and the worst case."""
+    """The EER under ``attack`` at each budget, in steps of 16-bit audio; and the worst case.
+
+    ``save_audio`` keeps the attack's audio as Kaldi data dirs, which the detectors then reuse.
+    """
     scenario = Trials(job, seed, channel, threat)
     test, threshold = scenario.examples("test"), find_threshold(job.options.exp_dir, job.system)
     system = scenario.system(threshold or 0.0)
@@ -72,7 +81,10 @@ def attack_trials(
     runs = [against_bare(scenario.lsb_run(system, attack, eps_lsb), system)]
     runs += scenario.suite(ensemble, system, [eps * LSB for eps in eps_lsb])
     test = replace(test, examples=as_examples(trials, test.data))
-    outcomes = with_worst_case(*scenario.gather((runs, test, test.by_utterance(batch_size))))
+    keep = scenario.keeper(lambda each: _setting_name(each.setting)) if save_audio else None
+    plan = runs, test, test.by_utterance(batch_size)
+    outcomes = with_worst_case(*scenario.gather(plan, keep=keep))
+    scenario.finish_audio(test, binary=True)
     write_score_files(job, outcomes, trials)
     scenario.write(outcomes, rows(outcomes, ["eer_pct"]))
 
@@ -107,6 +119,24 @@ class Trials(Scenario):
         run = self.run([system], attack, [eps * LSB for eps in eps_lsb])
         whole = [WholeLsb().replace(eps=threat.eps) for threat in run.threats]
         return run if self.threat.name else replace(run, threats=whole)
+
+    def from_saved_audio(self, run: Run) -> Run:
+        """Spare the attack at each budget where the job ``attack`` ran it alike, and saved it."""
+        job, name, threats = self.job, f"attack/{self.job.system}", []
+        if job.why_unusable(name) or self.threat.name:
+            return run
+        ours, theirs = job_settings(job.folder), job_settings(job.options.exp_dir / name)
+        for key in "attack", "max_trials", "seed", "channel":
+            if Section(key, ours.node.get(key)).flat() != Section(key, theirs.node.get(key)).flat():
+                return run
+        for threat in run.threats:
+            setting = Setting(job.system, max(run.names.values()), eps=threat.eps)
+            folder = job.options.exp_dir / name / "audio" / file_name(_setting_name(setting))
+            if folder.is_dir():
+                job.input(name)
+                threat = _Saved().replace(eps=threat.eps, folder=folder)
+            threats.append(threat)
+        return replace(run, threats=threats)
 
     def write(self, outcomes: Iterable[Outcome], rows: list[Row]) -> None:
         super().write(outcomes, [row | {"eps_lsb": round(row["eps"] / LSB)} for row in rows])
@@ -147,9 +177,23 @@ def set_threshold(job: Job, dev: DataDir, embeddings: Embeddings) -> float:
 def write_score_files(job: Job, outcomes: Sequence[Outcome], trials: Sequence[Trial]) -> None:
     """One for each setting, in the order of ``trials``."""
     for setting, own in by_setting(outcomes).items():
-        scores, steps = {each.key: each.score for each in own}, round(setting.eps / LSB)
+        scores = {each.key: each.score for each in own}
         pairs = ((trial, scores.get(trial_key(trial))) for trial in trials)
         kinds = {True: "target", False: "nontarget"}
         lines = (f"{a} {b} {kinds[same]} {s!r}\n" for (a, b, same), s in pairs if s is not None)
-        name = f"{setting.attack}.eps_lsb{steps}" if steps else setting.attack
-        write_text(job.folder / "scores" / f"{file_name(name)}.txt", "".join(lines))
+        write_text(job.folder / f"scores/{file_name(_setting_name(setting))}.txt", "".join(lines))
+
+
+def _setting_name(setting: Setting) -> str:
+    steps = round(setting.eps / LSB)
+    return f"{setting.attack}.eps_lsb{steps}" if steps else setting.attack
+
+
+class _Saved(ThreatModel):
+    """Sends the audio that an earlier job saved in ``folder``."""
+
+    folder: Path
+
+    def perturb(self, model: Model, attack: Attack, batch: Batch) -> Inputs:
+        files = (audio_file(self.folder, each.key) for each in batch.examples)
+        return {"audio": torch.stack([torch.from_numpy(read_audio(file)) for file in files])}

@@ -17,6 +17,7 @@ from asvadv.loaders.experiment import find_weights
 from asvadv.models.weights import load_weights
 from asvadv.steps.prepare.features import open_store
 from asvadv.steps.preparing import prepared
+from asvadv.steps.runtime import take_untrained, watch_named_files
 from asvadv.steps.train.fitting import Optimizer, Schedule, Scheduler
 
 __all__ = ["train_countermeasure"]
@@ -49,11 +50,16 @@ def train_countermeasure(
     """Train ``model(n_classes=2)`` on balanced batches, from ``start_from``'s weights if named.
 
     With ``waveform_seconds`` the model takes excerpts of the audio, and not the stored features.
+    With no ``epochs`` it is taken as it comes, which suits a pretrained one.
 
     Over the first ``ramp_epochs`` the adversary's budget grows to its full size. After
     them, training has converged, and stops, once ``patience`` epochs in a row have not
     lowered the best training loss by the share ``tolerance``.
     """
+    watch_named_files(job, "model")
+    if epochs == 0 and not start_from:
+        model(n_classes=len(CM_CLASSES))  # so that a bad source stops this stage
+        return take_untrained(job)
     common = optimizer, lr_scheduler, epochs, batch_size, max_grad_norm, seed
     schedule = Schedule(*common, grad_accumulation_factor, precision)
     hparams = schedule.adversarial(

@@ -10,12 +10,11 @@ from asvadv.data.excerpts import Clips, SpeakerExcerpts
 from asvadv.data.speed_crops import SpeedCrops
 from asvadv.errors import AsvadvError
 from asvadv.experiment.job import Job
-from asvadv.files import write_text
 from asvadv.loaders.experiment import seeded_encoder
 from asvadv.models.audio_visual import AudioVisualEncoder, ViewClassifier
 from asvadv.models.verifier import CosineClassifier
 from asvadv.steps.preparing import prepared
-from asvadv.steps.runtime import watch_named_files
+from asvadv.steps.runtime import take_untrained, watch_named_files
 from asvadv.steps.train.fitting import SPEAKER, Optimizer, Schedule, Scheduler
 
 __all__ = ["train_encoder"]
@@ -52,10 +51,7 @@ def train_encoder(
     watch_named_files(job, "encoder")
     network = seeded_encoder(job.folder)
     if epochs == 0:
-        # There is no checkpoint, so this is how later jobs notice other weights.
-        write_text(job.folder / "sources.txt", "\n".join(job.record.watched.values()))
-        job.say("no epochs: the encoder is used as it comes")
-        return
+        return take_untrained(job)
     common = optimizer, lr_scheduler, epochs, batch_size, max_grad_norm, seed
     schedule = Schedule(*common, grad_accumulation_factor, precision)
     hparams = schedule.adversarial(

@@ -25,7 +25,8 @@ face_resnet: !name:asvadv.models.FaceResNet
 opv: !name:asvadv.models.OPV {voice: !ref <shon_cnn>, face: !ref <face_resnet>, frame_rate: 1}
 mv_voice: !name:asvadv.models.SpeakerResNet
 mv: !name:asvadv.models.MultiView {voice: !ref <mv_voice>, face: !ref <face_resnet>, frame_rate: 2}
-pretrained_source: speechbrain/spkrec-ecapa-voxceleb  # a folder or a hub id
+pretrained_source: speechbrain/spkrec-ecapa-voxceleb  # anything that asvadv audit --model takes, as campplus=FILE
+hardened_source: null  # a folder that asvadv harden wrote
 
 # ---- Past the papers: the system robust (docs/hardening.md)
 train_eps_lsb: 20
@@ -58,7 +59,10 @@ systems:
       mean_var_norm: !new:speechbrain.processing.features.InputNormalization {norm_type: sentence, std_norm: false}
       embedding_model: !new:speechbrain.lobes.models.ECAPA_TDNN.ECAPA_TDNN {input_size: 80}
   pretrained:
-    encoder: !name:asvadv.models.SpeechBrainEncoder.load {source: !ref <pretrained_source>}
+    encoder: !name:asvadv.steps.pretrained.encoder {source: !ref <pretrained_source>}
+    epochs: 0
+  hardened:
+    encoder: !name:asvadv.steps.pretrained.encoder {source: !ref <hardened_source>}
     epochs: 0
 
 # ---- Training the encoder
@@ -101,8 +105,8 @@ gl_iterations: 100
 vocoder_epochs: 1000
 vocoder_l_root: null  # the other corpus: a folder of speakers
 pwg_checkpoint: null  # in the public layout of ParallelWaveGAN
-hifigan_source: speechbrain/tts-hifigan-libritts-16kHz  # a folder or a hub id
-hifigan_sample_rate: 16000
+hifigan_source: speechbrain/tts-hifigan-libritts-16kHz  # SpeechBrain's folder or hub id, or a folder in the authors' layout
+hifigan_sample_rate: 16000  # of SpeechBrain's; the authors' config.json gives its own
 transform: null
 detectors:
   vocoder: {transform: null}
