@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # What every run.sh shares. Declare the recipe's own options, then: source recipe.sh "$@"
 
-preset=mini      ## mini (synthetic, minutes), small (real data, an hour on 2 cores) or paper
+preset=mini      ## mini (synthetic, minutes), small (real data, an hour on 2 cores), paper, or another file of hparams/
 data_root=       ## the corpus, a part of it, a manifest or a data dir; without it, db.sh says where, or else see stage 0
 audio_root=      ## the folder that a manifest's relative paths, or its $data_root, start from
 allow_pipes=false ## true runs the shell commands in a manifest or in wav.scp

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from asvadv.brains.adversarial import AdversarialBrain
 from asvadv.brains.epochs import EpochBrain
+from asvadv.models.synchrony import Embedded
 
 
 class ClassifierBrain(EpochBrain, AdversarialBrain):
@@ -54,7 +55,9 @@ class SynchronyBrain(ClassifierBrain):
         return _WithSynchrony(network)
 
     def compute_objectives(self, outputs: Any, batch: Any, stage: Stage) -> Tensor:
-        logits, synchrony = outputs
+        logits, *rest = outputs
+        genuine = batch[self.hparams.label].data[:, 0] == 1
+        synchrony = Embedded(*rest).loss(genuine) if len(rest) > 1 else rest[0]
         plain = super().compute_objectives(logits, batch, stage)
         return plain + self.hparams.synchrony_weight * synchrony
 
@@ -64,6 +67,8 @@ class _WithSynchrony(nn.Module):
         super().__init__()
         self.fusion = fusion
 
-    def forward(self, clip: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+    def forward(self, clip: dict[str, Tensor]) -> tuple[Tensor, ...]:
         fused = self.fusion.fuse(clip)
+        if fused.embedded:  # their loss needs the labels
+            return fused.logits, *fused.embedded
         return fused.logits, self.fusion.synchrony_loss(fused, clip["audio"])

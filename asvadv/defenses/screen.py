@@ -24,7 +24,16 @@ class Screen(ScoreDifferenceDetector):
         """``(batch, 2)``: the distance, and the log-odds of bona fide. The video shows mouths."""
         used: Any = clip if self.frame_rate else {"audio": clip["audio"]}
         plain, squeezed = self.outputs(used)
-        return torch.stack([l1_distance(plain, squeezed), plain[:, 1].log() - plain[:, 0].log()], 1)
+        return torch.stack([l1_distance(plain, squeezed), _log_odds(plain)], 1)
+
+    def log_odds(self, clip: Clip) -> Tensor:
+        """``(batch,)``: the second of the ``scores``, at half their cost."""
+        used: Any = clip if self.frame_rate else {"audio": clip["audio"]}
+        return _log_odds(self.model(used))
+
+
+def _log_odds(posteriors: Tensor) -> Tensor:
+    return posteriors[:, 1].log() - posteriors[:, 0].log()
 
 
 class _Posteriors(nn.Module):

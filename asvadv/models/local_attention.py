@@ -59,10 +59,16 @@ class LocalAttention(nn.Module):
         parts = (part.unbind(1) for part in self._gather(values, steps, lengths))
         return [Window(*step) for step in zip(*parts, strict=True)]
 
-    def attend(self, query: Tensor, window: Window) -> tuple[Tensor, Tensor]:
-        """One step's ``(batch, value_dims)`` context and weights, for ``(batch, query_dims)``."""
-        scores = self.score((window.keys + self.query(query)[..., None, :]).tanh())
-        weights = scores[..., 0].masked_fill(window.outside, -torch.inf).softmax(-1)
+    def attend(
+        self, query: Tensor, window: Window, bias: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """One step's ``(batch, value_dims)`` context and weights, for ``(batch, query_dims)``.
+
+        ``bias`` has the weights' shape, and is added to the frames' scores.
+        """
+        scores = self.score((window.keys + self.query(query)[..., None, :]).tanh())[..., 0]
+        scores = scores if bias is None else scores + bias
+        weights = scores.masked_fill(window.outside, -torch.inf).softmax(-1)
         return (weights[..., None] * window.values).sum(-2), weights
 
     def _gather(self, values: Tensor, steps: int, lengths: Tensor | None) -> Window:

@@ -5,7 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from asvadv.errors import AsvadvError
+from asvadv.data.audio import SAMPLE_RATE
+from asvadv.errors import AsvadvError, cause_of
+from asvadv.extras import import_extra
 from asvadv.features import LogMel
 from asvadv.models.encoder import Encoder
 from asvadv.models.masking import through
@@ -78,3 +80,19 @@ class SpeechBrainRecognizer:
     def transcribe(self, wav: Tensor) -> str:
         [words] = self._interface.transcribe_batch(wav[None], torch.ones(1))[0]
         return words if isinstance(words, str) else " ".join(words)
+
+
+class TransformersRecognizer:
+    """A recogniser of transformers, such as wav2vec 2.0 or Whisper, from a folder or a hub id."""
+
+    def __init__(self, source: str, device: str = "cpu") -> None:
+        library = import_extra("transformers", "transformers", "a recogniser of transformers")
+        try:
+            self._pipeline = library.pipeline(
+                "automatic-speech-recognition", source, device=device, trust_remote_code=False
+            )
+        except Exception as error:  # the hub and transformers raise many kinds
+            raise AsvadvError(f"{source}: cannot be loaded: {cause_of(error)}") from error
+
+    def transcribe(self, wav: Tensor) -> str:
+        return self._pipeline({"raw": wav.cpu().numpy(), "sampling_rate": SAMPLE_RATE})["text"]

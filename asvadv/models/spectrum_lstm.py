@@ -13,6 +13,7 @@ from asvadv.features import LogPowerSpectrum
 from asvadv.models.clips import Clip, trim_or_tile, video_of
 from asvadv.models.local_attention import LocalAttention
 from asvadv.models.mouth_cnn import MouthCNN
+from asvadv.models.synchrony import TEMPERATURE, Embedded, Synchrony
 
 
 class SpectrumLSTM(nn.Module):
@@ -44,10 +45,14 @@ class SpectrumLSTM(nn.Module):
             nn.Flatten(), nn.Linear(steps * hidden, hidden), nn.ReLU(), nn.Linear(hidden, 2)
         )
 
-    def encode(self, wavs: Tensor) -> Tensor:
-        """``(batch, steps, hidden)``, 100 steps a second."""
+    def spectra(self, wavs: Tensor) -> Tensor:
+        """``(batch, steps, bins)``, normalised, 100 steps a second."""
         spectra = self.front_end(trim_or_tile(wavs, round(self.seconds * SAMPLE_RATE)))
-        return self.lstm(self.input_norm(spectra.mT).mT)[0]
+        return self.input_norm(spectra.mT).mT
+
+    def encode(self, wavs: Tensor) -> Tensor:
+        """``(batch, steps, hidden)``."""
+        return self.lstm(self.spectra(wavs))[0]
 
     def forward(self, wavs: Tensor) -> Tensor:
         return self.classifier(self.encode(wavs))
@@ -59,6 +64,7 @@ class Fused(NamedTuple):
     logits: Tensor
     weights: Tensor
     contexts: Tensor
+    embedded: Embedded | None = None
 
 
 class LSTMFusion(nn.Module):
@@ -66,6 +72,10 @@ class LSTMFusion(nn.Module):
 
     Its previous state is the query of ``LocalAttention``, whose ``window`` is in frames.
     ``audio`` and ``video`` make the two parts. Inputs and logits are as for ``LCNNFusion``.
+
+    ``synchrony_dims`` goes past the thesis. Sound and lips are embedded in so many dimensions,
+    and their cosine both steers the attention and counts towards bona fide. To train them, add
+    ``fuse(clip).embedded.loss(genuine)`` to the loss; ``genuine`` marks the rows that are in step.
 
     Example
     -------
@@ -82,6 +92,7 @@ class LSTMFusion(nn.Module):
         audio: Callable[[], SpectrumLSTM] = SpectrumLSTM,
         video: Callable[[], MouthCNN] = MouthCNN,
         window: int = 2,
+        synchrony_dims: int = 0,
     ) -> None:
         super().__init__()
         self.audio, self.video = audio(), video()
@@ -90,6 +101,12 @@ class LSTMFusion(nn.Module):
         stride = SAMPLES_PER_FRAME // self.audio.front_end.hop_samples
         self.attention = LocalAttention(hidden, self.video.dims, hidden, window, stride)
         self.cell = nn.LSTMCell(hidden + self.video.dims, hidden)
+        self.synchrony = None
+        if synchrony_dims:
+            bins = self.audio.lstm.input_size
+            self.synchrony = Synchrony(bins, self.video.dims, synchrony_dims, stride)
+            self.fit_to_odds = nn.Sequential(nn.BatchNorm1d(1), nn.Linear(1, 1))
+            nn.init.constant_(self.fit_to_odds[1].weight, 3.0)
 
     def forward(self, clip: Clip) -> Tensor:
         return self.fuse(clip).logits
@@ -97,15 +114,27 @@ class LSTMFusion(nn.Module):
     def fuse(self, clip: Clip) -> Fused:
         count = frames_in(round(self.seconds * SAMPLE_RATE))
         frames = self.video(trim_or_tile(video_of(clip), count))
-        heard = self.audio.encode(clip["audio"]).unbind(1)
+        spectra = self.audio.spectra(clip["audio"])
+        heard = self.audio.lstm(spectra)[0].unbind(1)
+        windows, biases = self.attention.windows(frames, len(heard)), [None] * len(heard)
+        embedded = self.synchrony(spectra, frames) if self.synchrony else None
+        if embedded:
+            by_frame = embedded.cosines(self.attention.window)
+            own = torch.arange(len(heard), device=frames.device) // self.attention.stride
+            cosines = by_frame[:, own.clamp_max(count - 1)]
+            biases = (cosines / TEMPERATURE).unbind(1)
         state = memory = torch.zeros_like(heard[0])
         steps = []
-        for step, window in zip(heard, self.attention.windows(frames, len(heard)), strict=True):
-            context, shares = self.attention.attend(state, window)
+        for step, window, bias in zip(heard, windows, biases, strict=True):
+            context, shares = self.attention.attend(state, window, bias)
             state, memory = self.cell(torch.cat([step, context], 1), (state, memory))
             steps.append((state, shares, context))
         states, weights, contexts = (torch.stack(each, 1) for each in zip(*steps, strict=True))
-        return Fused(self.audio.classifier(states), weights, contexts)
+        logits = self.audio.classifier(states)
+        if embedded:
+            fit = (weights * cosines).sum(2).mean(1, keepdim=True)
+            logits = logits + F.pad(self.fit_to_odds(fit), (1, 0))
+        return Fused(logits, weights, contexts, embedded)
 
     def synchrony_loss(self, fused: Fused, wavs: Tensor) -> Tensor:
         """One minus the correlation of the contexts' first feature with the sound's loudness.

@@ -93,6 +93,19 @@ def note_missing(job: Job, missing: Sequence[str], note: str, allowed: bool, fil
     return note
 
 
+def list_left_out(
+    job: Job, problems: Sequence[str], cause: str, name: str = "left_out"
+) -> list[str]:
+    """Write the problems down. Returns the report's warning, if there are any."""
+    if not problems:
+        return []
+    write_text(job.folder / f"{name}.txt", "\n".join(sorted(problems)) + "\n")
+    warning = f"{len(problems)} {cause}; {job.name}/{name}.txt says why."
+    if job.name != "data":  # describe_data says them all
+        say_warnings(job, [warning])
+    return [warning]
+
+
 def own_voices(data: DataDir, warnings: list[str]) -> DataDir:
     """Without the utterances that are labelled as spoofs."""
     kept = {u.id: u for u in data if label_of(u.label or "") != SPOOF}

@@ -3,7 +3,7 @@
 # Finished work is skipped, so the same command resumes a run.
 set -euo pipefail
 
-systems=  ## a quoted list (default: "standard vgg_standard pgd10_at vgg_pgd10_at"); robust, senet34_standard and senet34_pgd10_at exist too
+systems=  ## a quoted list (default: "standard vgg_standard pgd10_at vgg_pgd10_at"); robust, aasist, pretrained, senet34_standard and senet34_pgd10_at exist too
 protocol=        ## labels of the audio to test on, such as ASVspoof 2021's, 5's or In-the-Wild's
 test_root=       ## that audio, or its manifest, if it is not under --data-root
 subset=          ## the rows of --protocol to use, such as eval for ASVspoof 2021
@@ -52,6 +52,11 @@ fi
 
 if stage 7 "Audio examples"; then
   step_for_each "$systems" examples
+fi
+
+if stage 8 "Sweep the budget, and try the filters where the bare model is as accurate as the paper's"; then
+  in_parts step_for_each "$systems" budget_sweep
+  in_parts step_for_each "$systems" operating_point
 fi
 
 finish 5

@@ -1,18 +1,24 @@
 #!/usr/bin/env bash
-# Audio-visual spoofing countermeasures on AVspoof or BTAS 2016, and the malicious-sample detector (Ramesh 2022).
+# Audio-visual spoofing countermeasures on AVspoof, BTAS 2016 or a folder of clips, and the malicious-sample detector (Ramesh 2022).
 # Finished work is skipped, so the same command resumes a run.
 set -euo pipefail
 
-systems=        ## a quoted list from "lcnn lstm lcnn_fusion lstm_fusion" (default: all; with no video, the first two)
+systems=        ## a quoted list from "lcnn lstm lcnn_fusion lstm_fusion" (default: all; with no video, the first two); the preset clips adds thesis_fusion
 verifiers_dir=  ## for stages 9 to 12: an experiment directory of the VoxCeleb1 recipe, run to its stage 11
 protocol=       ## labels of the audio under --data-root, in place of AVspoof's lists
+attack_spoofs=  ## true or false: whether stage 13 runs (default: in the preset clips alone)
 
 # shellcheck source=egs_common/recipe.sh
 source "$(dirname "${BASH_SOURCE[0]}")/../../egs_common/recipe.sh" "$@"
 
 chosen=$systems
+if [[ $preset == clips ]]; then
+  systems=${systems:-lcnn lstm lcnn_fusion thesis_fusion lstm_fusion}
+  attack_spoofs=${attack_spoofs:-true}
+fi
+[[ $attack_spoofs =~ ^(true|false)?$ ]] || die "--attack-spoofs must be true or false, not '$attack_spoofs'"
 systems=${systems:-lcnn lstm lcnn_fusion lstm_fusion}
-[[ $preset == mini ]] || data_root=${data_root:-$BTAS}
+[[ $preset == mini || $preset == clips ]] || data_root=${data_root:-$BTAS}
 [[ -z $verifiers_dir || -d $verifiers_dir ]] || die "--verifiers-dir $verifiers_dir: no such directory"
 if [[ -z $chosen$data_root ]] && ! can_import cv2 silero_vad; then
   echo "Note: the fusion systems are left out; for them, pip install 'asvadv[video]'"
@@ -85,6 +91,14 @@ fi
 
 if stage 12 "The adaptive attack on the whole cascade"; then
   with_verifiers in_parts step_for_each "$systems" joint
+fi
+
+if stage 13 "Feature squeezing against attacks on the countermeasures themselves"; then
+  if ${attack_spoofs:-false}; then
+    in_parts step_for_each "$systems" attack_spoofs
+  else
+    echo "attack_spoofs: left out; run it with --attack-spoofs true"
+  fi
 fi
 
 finish 7

@@ -10,6 +10,8 @@ speaker_level= ## for another corpus's folders: 1 for ROOT/<speaker>, 2 for ROOT
 # shellcheck source=egs_common/recipe.sh
 source "$(dirname "${BASH_SOURCE[0]}")/../../egs_common/recipe.sh" "$@"
 
+ranks=true # stage 11, which would make mini too long for a first try
+[[ $preset != mini || $ablation != auto ]] || ranks=false
 case $ablation in
   auto) if [[ $preset == small || -n $systems ]]; then ablation=false; else ablation=true; fi ;;
   true | false) ;;
@@ -68,6 +70,16 @@ fi
 
 if stage 10 "The attack suite of asvadv audit, for the worst case of Table 1"; then
   in_parts step_for_each "$systems" audit
+fi
+
+if stage 11 "Rank the loss ablation by the attack suite, and compare the gradients of HAT's terms"; then
+  if $ablation && $ranks; then
+    in_parts step_for_each "$ablation_systems" audit
+    in_parts step_for_each "$ablation_systems" half_audit
+    step_for_each hat10 loss_gradients
+  else
+    echo "half_audit: left out; run it with --ablation true"
+  fi
 fi
 
 finish 3

@@ -4,7 +4,7 @@
 # Finished work is skipped, so the same command resumes a run.
 set -euo pipefail
 
-systems=    ## the verifiers: a quoted list from "standard robust xvector shon_cnn ecapa pretrained hardened" (default: standard)
+systems=    ## the verifiers: a quoted list from "standard robust xvector shon_cnn ecapa pretrained hardened" (default: standard; pretrained in the preset of that name)
 detectors=  ## a quoted list (default: "gl_mel gl_lin vocoder gl_coarse gaussian"); vocoder_l, pwg and hifigan each need a setting
 av_systems= ## the verifiers of stages 9 to 12, which need video (default: "xvector shon_cnn opv mv")
 trials=     ## the test's trial list (default: the setting trial_list)
@@ -13,6 +13,10 @@ speaker_level= ## 1 for ROOT/<speaker>, 2 for ROOT/<anything>/<speaker> (default
 # shellcheck source=egs_common/recipe.sh
 source "$(dirname "${BASH_SOURCE[0]}")/../../egs_common/recipe.sh" "$@"
 
+if [[ $preset == pretrained ]]; then
+  systems=${systems:-pretrained}
+  detectors=${detectors:-gl_lin gl_mel hifigan gaussian}
+fi
 systems=${systems:-standard}
 av_systems=${av_systems:-xvector shon_cnn opv mv}
 detectors=${detectors:-gl_mel gl_lin vocoder gl_coarse gaussian}

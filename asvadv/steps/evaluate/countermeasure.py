@@ -38,6 +38,7 @@ from asvadv.tasks.cm import SpoofDetection
 __all__ = ["attack_features", "attack_waveform", "listening_examples"]
 
 Defenses = Mapping[str, nn.Module | None]
+NO_FEATURES = "left out: this countermeasure takes waveforms, and has no features"
 
 
 def attack_features(
@@ -48,8 +49,8 @@ def attack_features(
     The attack suite then takes what has survived, adaptively, for the worst case.
     """
     if takes_waveforms(job.input(f"train/{job.system}")):
-        return job.say("left out: this countermeasure takes waveforms, and has no features")
-    _Spoofs(job, seed, on_waveform=False).evaluate(attacks, defenses, ensemble, batch_size, False)
+        return job.say(NO_FEATURES)
+    Spoofs(job, seed, on_waveform=False).evaluate(attacks, defenses, ensemble, batch_size, False)
 
 
 def attack_waveform(
@@ -64,7 +65,7 @@ def attack_waveform(
     threat: Any = None,
 ) -> None:
     """The same through the front end. ``eps`` is a share of the waveform's full scale."""
-    scenario = _Spoofs(job, seed, channel, threat)
+    scenario = Spoofs(job, seed, channel, threat)
     scenario.evaluate(attacks, defenses, ensemble, batch_size, save_audio)
 
 
@@ -72,13 +73,13 @@ def listening_examples(
     job: Job, attack: Attack, utterances: int, seed: int, channel: Any = None, threat: Any = None
 ) -> None:
     """Attack the waveforms of the shortest spoofs."""
-    scenario, eps = _Spoofs(job, seed, channel, threat), own_eps(attack)
+    scenario, eps = Spoofs(job, seed, channel, threat), own_eps(attack)
     test, run = scenario.examples("test"), scenario.run(scenario.systems({}), attack, [eps])
     spoofs = replace(test, examples=[each for each in test.examples if not each.label])
     scenario.listen([named(run, "wave")], spoofs, utterances)
 
 
-class _Spoofs(Scenario):
+class Spoofs(Scenario):
     fits_on_training_set = True
 
     def __init__(self, *settings: Any, on_waveform: bool = True) -> None:

@@ -20,6 +20,10 @@ __all__ = ["ask_for_corpus", "prepare", "synthesize"]
 
 # The data dir of every genuine utterance that the sets hold, or that their spoofs were made from.
 GENUINE = "genuine"
+# A data dir whose recordings are the videos, and whose segments are the utterances.
+ALIGNED = "aligned"
+# A table of the genuine utterance whose video each one shows, where the names do not tell.
+SOURCES = "utt2source"
 _SYNTHETIC_FOLDER = "AVspoof"
 
 

@@ -14,28 +14,25 @@ from asvadv.corpora import video_map as maps
 from asvadv.corpora.alignment import Recording
 from asvadv.corpora.avspoof import Release
 from asvadv.corpora.sampling import in_turn, shuffled
-from asvadv.corpora.transcripts import Transcribe, difference, try_recognizer
+from asvadv.corpora.transcripts import Fitness, Transcribe, difference, try_recognizer
 from asvadv.data import SAMPLE_RATE, DataDir, Utterance, read_audio
 from asvadv.data.audio import Samples
 from asvadv.data.speakers import known_speakers
 from asvadv.errors import AsvadvError, some_of
-from asvadv.evaluation.metrics import share
+from asvadv.evaluation.metrics import Estimate, share
 from asvadv.evaluation.outcomes import Setting
 from asvadv.evaluation.rows import row
 from asvadv.experiment.job import Job
 from asvadv.metrics.bootstrap import SpeakerDraws
-from asvadv.models.recognizers import SpeechBrainRecognizer
+from asvadv.models.recognizers import SpeechBrainRecognizer, TransformersRecognizer
 from asvadv.report.results import Results
-from asvadv.steps.prepare.btas import GENUINE, corpus_root, utterance_table
-from asvadv.steps.preparing import prepared
+from asvadv.steps.prepare.btas import ALIGNED, GENUINE, corpus_root, utterance_table
+from asvadv.steps.preparing import list_left_out, prepared
 from asvadv.steps.runtime import choose_device, watch_named_files
 from asvadv.steps.train.recognizer import load_recognizer
-from asvadv.steps.video.cropping import list_left_out
 
 __all__ = ["align", "check_transcripts"]
 
-# A data dir whose recordings are the videos, and whose segments are the utterances.
-ALIGNED = "aligned"
 _SYSTEM = "alignment"
 
 
@@ -43,6 +40,9 @@ def align(job: Job, video_map: str | None, shift_seconds: float, min_correlation
     """Find each genuine utterance in its video. With no map there is no video, and no result."""
     if not 0 < min_correlation < 1 or shift_seconds < 0:
         raise AsvadvError("min_correlation must be between 0 and 1, and shift_seconds 0 or more")
+    if (known := job.input("data") / ALIGNED).is_dir():
+        job.say("the utterances were cut from their videos, so their places are known")
+        return DataDir.read(known).write(job.folder / ALIGNED)
     root = Release.find(corpus_root(job), None).root
     path = Path(video_map).absolute() if video_map else root / maps.DEFAULT_NAME
     job.watch(path)
@@ -76,7 +76,8 @@ def check_transcripts(
 ) -> None:
     """Leave out utterances whose transcript differs from that of their span of the video.
 
-    The recogniser is SpeechBrain's in the folder or hub id ``source``, else the trained one.
+    The recogniser is the trained one, unless ``source`` names SpeechBrain's folder or hub id, or
+    ``transformers=FOLDER_OR_ID``.
     """
     data, aligned = prepared(job, GENUINE), DataDir.read(job.input("align") / ALIGNED)
     transcribe = _recognizer(job, source)
@@ -99,16 +100,27 @@ def check_transcripts(
             kept.append(utterance)
         else:
             problems.append('{} says "{}", and its video "{}"'.format(utterance.id, *texts))
-    _keep(job, aligned, kept, problems, "transcripts_agree_pct", "disagreements")
+    _keep(job, aligned, kept, problems, "transcripts_agree_pct", "disagreements", fitness)
 
 
 def _keep(
-    job: Job, tried: DataDir, kept: list[Utterance], problems: list[str], metric: str, listing: str
+    job: Job,
+    tried: DataDir,
+    kept: list[Utterance],
+    problems: list[str],
+    metric: str,
+    listing: str,
+    fitness: Fitness | None = None,
 ) -> None:
     keys, speakers = {utterance.id for utterance in kept}, known_speakers(tried)
     draws = SpeakerDraws.of_names([speakers.get(utterance.id) for utterance in tried])
     estimate = share((utterance.id in keys for utterance in tried), draws)
     results = Results(rows=[row(Setting(_SYSTEM), metric, estimate)] if estimate else [])
+    if fitness:
+        shares = {"noisy_copy": fitness.steady, "other_sentence": fitness.confused}
+        for name, value in shares.items():
+            found = Estimate(100 * value, fitness.n)
+            results.rows.append(row(Setting(_SYSTEM), f"{name}_agrees_pct", found))
     cause = f"are left without video: {some_of((each.split()[0] for each in problems), 2)}"
     results.warnings += list_left_out(job, problems, f"genuine utterance(s) {cause}", listing)
     if not kept:
@@ -123,7 +135,10 @@ def _recognizer(job: Job, source: str | None) -> Transcribe | None:
     watch_named_files(job, "source")
     model: Any = None
     if source:
-        model = SpeechBrainRecognizer(source, device)
+        place = source.removeprefix("transformers=")
+        model = (SpeechBrainRecognizer if place == source else TransformersRecognizer)(
+            place, device
+        )
     elif trained := job.optional_input("recognizer"):
         model = load_recognizer(trained, device)
     if model is None:

@@ -12,10 +12,9 @@ from asvadv.data.video import frames_in
 from asvadv.errors import AsvadvError
 from asvadv.experiment.job import Job
 from asvadv.report.results import Results
-from asvadv.steps.prepare.btas import GENUINE, utterance_table
-from asvadv.steps.preparing import prepared
-from asvadv.steps.video.aligning import ALIGNED
-from asvadv.steps.video.cropping import Shot, list_left_out, store_crops
+from asvadv.steps.prepare.btas import ALIGNED, GENUINE, SOURCES, utterance_table
+from asvadv.steps.preparing import list_left_out, prepared
+from asvadv.steps.video.cropping import NO_VIDEO, Shot, store_crops
 
 __all__ = ["crop_mouths"]
 
@@ -29,18 +28,20 @@ def crop_mouths(job: Job, size: int, seed: int) -> None:
     aligned = DataDir.read(job.input("transcripts") / ALIGNED)
     problems: list[str] = []
     store = store_crops(job, _shots(aligned), "mouth", size, problems)
-    stems = utterance_table(job, GENUINE, "utt2stem")
-    by_stem, by_speaker = {stems[key]: key for key in store.spans}, defaultdict(list)
+    filmed, by_speaker = set(store.spans), defaultdict(list)
     for key in sorted(store.spans):
         by_speaker[aligned[key].speaker].append(key)
     counts: Counter[str] = Counter()
     for part in PARTS:
-        data, stems = prepared(job, part), utterance_table(job, part, "utt2stem")
+        data, (sources, is_listed) = prepared(job, part), _sources(job, part, filmed)
         speakers = set(data.speakers)
         for spoof in (u for u in data if u.label != BONAFIDE):
-            if source := by_stem.get(source_of(stems[spoof.id]) or ""):
+            if source := sources.get(spoof.id):
                 counts["source"] += 1
                 counts["foreign"] += aligned[source].speaker not in speakers
+            elif is_listed:
+                problems.append(f"{spoof.id} was made for a clip that has no video")
+                continue
             elif own := by_speaker.get(spoof.speaker):
                 counts["stand-in"] += 1
                 source = own[seed_for(seed, spoof.id) % len(own)]
@@ -57,13 +58,23 @@ def crop_mouths(job: Job, size: int, seed: int) -> None:
         f"{counts['source']} spoofs take their source's video, and {counts['stand-in']} another "
         "of their speaker's"
     )
-    warnings = list_left_out(job, problems)
+    warnings = list_left_out(job, problems, NO_VIDEO)
     if counts["foreign"]:
         warnings.append(
             f"{counts['foreign']} conversions show their source speaker, who belongs to another "
             "set: a model can tell those by the face."
         )
     Results(warnings=warnings).write(job.folder)
+
+
+def _sources(job: Job, part: str, filmed: set[str]) -> tuple[dict[str, str | None], bool]:
+    """Each utterance's source among the ``filmed``; and whether a table says so, or the names."""
+    if (job.input("data") / part / SOURCES).exists():
+        listed = utterance_table(job, part, SOURCES).items()
+        return {key: source for key, source in listed if source in filmed}, True
+    genuine, own = (utterance_table(job, name, "utt2stem") for name in (GENUINE, part))
+    by_stem = {genuine[key]: key for key in filmed}
+    return {key: by_stem.get(source_of(stem) or "") for key, stem in own.items()}, False
 
 
 def _shots(aligned: Iterable[Utterance]) -> list[Shot]:

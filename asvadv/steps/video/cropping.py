@@ -13,10 +13,9 @@ from asvadv.errors import AsvadvError
 from asvadv.experiment.job import Job
 from asvadv.experiment.parts import in_parts
 from asvadv.extras import MissingExtraError
-from asvadv.files import write_text
 
 _MOST_HELD_FRAMES = 5
-_NO_VIDEO = "utterance(s) have no usable video, and the systems that take video go without them"
+NO_VIDEO = "utterance(s) have no usable video, and the systems that take video go without them"
 
 
 class Shot(NamedTuple):
@@ -59,18 +58,6 @@ def store_crops(
     if not spans:
         raise AsvadvError(f"no {region} could be cropped; the first failure: {min(problems)}")
     return CropStore(job.folder, spans, region, size)
-
-
-def list_left_out(
-    job: Job, problems: Sequence[str], cause: str = _NO_VIDEO, name: str = "left_out"
-) -> list[str]:
-    """Write the problems down. Returns the report's warning, if there are any."""
-    if not problems:
-        return []
-    write_text(job.folder / f"{name}.txt", "\n".join(sorted(problems)) + "\n")
-    warning = f"{len(problems)} {cause}; {job.name}/{name}.txt says why."
-    job.say(f"Warning: {warning}")
-    return [warning]
 
 
 def _crops(shot: Shot, region: str, size: int) -> Iterator[Frames]:

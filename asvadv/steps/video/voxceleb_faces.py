@@ -12,8 +12,8 @@ from asvadv.experiment.job import Job
 from asvadv.files import file_name
 from asvadv.report.results import Results
 from asvadv.steps.prepare.voxceleb import SYNTHETIC_FOLDER
-from asvadv.steps.preparing import prepared
-from asvadv.steps.video.cropping import Shot, list_left_out, store_crops
+from asvadv.steps.preparing import list_left_out, prepared
+from asvadv.steps.video.cropping import NO_VIDEO, Shot, store_crops
 
 __all__ = ["crop_faces", "synthesize_videos"]
 
@@ -59,7 +59,7 @@ def crop_faces(job: Job, video_root: str | None, track_height: int, size: int) -
         kept.write(job.folder / name)
     store.write()
     job.say(f"{len(store.spans)} utterances have a face")
-    Results(warnings=list_left_out(job, problems)).write(job.folder)
+    Results(warnings=list_left_out(job, problems, NO_VIDEO)).write(job.folder)
 
 
 def _shot(

@@ -30,6 +30,8 @@ vgg: !name:asvadv.models.VGG
   width: 64
   hidden: 4096
   batch_norm: true
+aasist: !name:asvadv.models.AASIST
+pretrained_source: null  # a countermeasure on waveforms: anything that asvadv audit --model takes, as aasist=FILE
 
 # ---- Threat model on the spectra: Algorithm 1
 eps: 5.0  # dB in each bin
@@ -123,6 +125,12 @@ systems:
     model: !ref <robust_model>
     filters: {median: null, mean: null, gaussian: null}
     train: {adversary: !ref <few_steps>, clean_epochs: 2, waveform_seconds: 4.0, weight_averaging: 0.98}
+  aasist:
+    model: !ref <aasist>
+    train: {waveform_seconds: 4.0375, batch_size: 24, optimizer: !name:torch.optim.Adam {lr: 0.0001, weight_decay: 0.0001}}
+  pretrained:
+    model: !name:asvadv.steps.pretrained.countermeasure {source: !ref <pretrained_source>}
+    train: {waveform_seconds: 4.0375, epochs: 0}
 
 ensemble: {steps: 100, restarts: 1, rivals: 3, queries: 1000, draws: 8}  # the attack suite of asvadv audit; null leaves it out
 test_batch_size: 32
@@ -184,6 +192,21 @@ examples: !name:asvadv.steps.evaluate.countermeasure.listening_examples
   channel: !ref <channel>
   threat: !ref <threat>
 
+# Past the paper: its attack leaves its models 37 to 48 %, and may leave a weaker model nothing for a filter to save.
+budget_sweep: !name:asvadv.steps.evaluate.smoothing.sweep_budgets
+  attack: !ref <algorithm1>
+  budgets: [0.25, 0.5, 1.0, 5.0]  # dB
+  defenses: !ref <filters>
+  batch_size: !ref <test_batch_size>
+  seed: !ref <seed>
+
+operating_point: !name:asvadv.steps.evaluate.smoothing.attack_at_accuracy
+  attack: !ref <algorithm1>
+  accuracy_pct: 43.0  # of the bare model
+  defenses: !ref <filters>
+  batch_size: !ref <test_batch_size>
+  seed: !ref <seed>
+
 report: !name:asvadv.steps.reporting.write_report
   title: Spoofing countermeasures under attack
   sections:
@@ -218,6 +241,16 @@ report: !name:asvadv.steps.reporting.write_report
         vgg_pgd10_at + median: {pgd10: 98.96}
         vgg_pgd10_at + mean: {pgd10: 99.24}
         vgg_pgd10_at + gaussian: {pgd10: 87.22}
+    - step: budget_sweep
+      title: Accuracy (%) by budget in dB, under Algorithm 1
+      note: The attack is made against the bare model, and does not know the filter.
+      rows: {metric: accuracy_pct}
+    - step: operating_point
+      title: Accuracy (%) at the paper's operating point
+      note: >-
+        Each system's budget is the one that leaves it about as accurate, with no filter, as the paper's models are at 5 dB.
+        pgd10_aware is adaptive.
+      rows: {metric: accuracy_pct}
     - step: waveform_attacks
       title: !ref "Accuracy (%) with the waveform attacked by <wave_eps_lsb> steps of 16-bit audio"
       note: >-

@@ -13,7 +13,7 @@ video_map: null  # by default videos.txt in the corpus; with neither, there is n
 shift_seconds: 0.5  # the search around each start that the voice detector proposes
 min_correlation: 0.3  # below it, an utterance is unaligned
 librispeech_root: null  # where stage 3 finds transcribed speech
-pretrained_recognizer: null  # or a SpeechBrain recogniser: a folder or a hub id
+pretrained_recognizer: null  # or a SpeechBrain folder or hub id, or transformers=facebook/wav2vec2-base-960h
 most_difference: 0.5  # between two transcripts that agree: edits over letters
 recognizer_epochs: 20
 crop_size: 160  # pixels
@@ -155,6 +155,17 @@ joint: !name:asvadv.steps.evaluate.btas.joint_attack.attack_cascade
   channel: !ref <channel>
   threat: !ref <threat>
 
+# Past the thesis: feature squeezing against attacks on the countermeasure itself, which need no verifier.
+attack_spoofs: !name:asvadv.steps.evaluate.btas.attacked_spoofs.attack_spoofs
+  squeezers: !ref <squeezers>
+  fpr: 0.05
+  attack: !ref <mifgsm>
+  eps: !ref <eps>
+  ensemble: !ref <ensemble>
+  max_spoofs: 200
+  max_genuine: !ref <max_genuine>
+  seed: !ref <seed>
+
 report: !name:asvadv.steps.reporting.write_report
   title: Audio-visual countermeasures, and the malicious-sample detector
   sections:
@@ -240,3 +251,12 @@ report: !name:asvadv.steps.reporting.write_report
         stages. worst_case adds the attack suite of asvadv audit, which goes through all three.
       rows: {}
       headline: true
+    - step: attack_spoofs
+      title: Spoofs that pass (%) when the countermeasure itself is attacked
+      note: >-
+        mifgsm10 changes the audio and any video, and does not know the detector. worst_case adds the attack suite of
+        asvadv audit, which does. The thresholds are from development data.
+      rows: {metric: bypass_pct}
+    - step: attack_spoofs
+      title: Genuine clips that pass at those thresholds (%)
+      rows: {metric: genuine_accepted_pct}

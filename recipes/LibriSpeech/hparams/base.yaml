@@ -226,6 +226,24 @@ audit: !name:asvadv.steps.evaluate.identification.audit_classifier
   channel: !ref <channel>
   threat: !ref <threat>
 
+# Where the suite leaves nothing at eps, half of it still tells the systems apart. Many survive that, so its suite is shorter.
+half_audit: !name:asvadv.steps.evaluate.identification.audit_classifier
+  eps: !ref <eps> / 2
+  bounds: !ref <bounds>
+  ensemble: {steps: 30, restarts: 0, rivals: 1, queries: 0, long_run: 0}
+  seed: !ref <seed>
+  channel: !ref <channel>
+  threat: !ref <threat>
+
+loss_gradients: !name:asvadv.steps.evaluate.hybrid_loss.compare_gradients
+  objectives: {ce: !ref <cross_entropy>, fs: !ref <scattering>, margin: !ref <margin>}
+  weights: {ce: !ref <ce_weight>, fs: !ref <fs_weight>, margin: !ref <margin_weight>}
+  eps: !ref <train_eps>
+  crop_seconds: !ref <short_crop_seconds>
+  batch_size: !ref <batch_size>
+  batches: 10
+  seed: !ref <seed>
+
 report: !name:asvadv.steps.reporting.write_report
   title: Hybrid adversarial training for speaker identification
   eps: !ref <eps>
@@ -268,6 +286,19 @@ report: !name:asvadv.steps.reporting.write_report
         cw10_at on the margin (cw) alone, and the others on two of the three.
       systems: [pgd10_at, fs10_at, cw10_at, ce_fs10_at, ce_cw10_at, fs_cw10_at, hat10]
       compare_with: hat10
+    - step: [ablation, audit, half_audit]
+      title: The loss ablation's accuracy (%) under the paper's attacks and under the attack suite
+      note: At half the budget, the suite is a shortened one.
+      systems: [pgd10_at, fs10_at, cw10_at, ce_fs10_at, ce_cw10_at, fs_cw10_at, hat10]
+      rows: {metric: accuracy_pct}
+    - step: loss_gradients
+      title: The terms of HAT's objective at the attack's random start
+      note: >-
+        gradient_norm_pct is a term's share of the norms of the three input gradients. signs_changed_pct is the share of the
+        first step's signs that would change without it.
+      systems: [hat10]
+      rows: {}
+      line_per_condition: true
     - step: transfer
       title: Table 2. Accuracy (%) on examples made against another system
       paper:

@@ -81,9 +81,15 @@ def video_gradient_share(model: nn.Module, excerpts: Excerpts) -> float:
 
 
 @torch.no_grad()
-def attention_weights(model: LSTMFusion, excerpts: Excerpts) -> Floats:
-    """``(utterances, steps, frames in the window)``."""
-    return torch.cat([model.fuse(clip).weights for clip in excerpts]).double().cpu().numpy()
+def attention_weights(model: LSTMFusion, excerpts: Excerpts, delay: int = 0) -> Floats:
+    """``(utterances, steps, frames in the window)``, with the video ``delay`` frames late."""
+    late = ({**clip, "video": _delayed(clip["video"], delay)} for clip in excerpts)
+    return torch.cat([model.fuse(clip).weights for clip in late]).double().cpu().numpy()
+
+
+def _delayed(video: Tensor, frames: int) -> Tensor:
+    shown = torch.arange(video.shape[1], device=video.device) - frames
+    return video[:, shown.clamp(0, video.shape[1] - 1)]
 
 
 def mean_by_offset(weights: Floats, model: LSTMFusion) -> Floats:

@@ -28,8 +28,20 @@ from asvadv.steps.train.btas import clips_for
 __all__ = ["score_countermeasures", "time_countermeasures"]
 
 
-def score_countermeasures(job: Job, batch_size: int, inspected: int, seed: int) -> None:
-    """Each run's EER and, with video, gradients and attention on ``inspected`` utterances."""
+def score_countermeasures(
+    job: Job,
+    batch_size: int,
+    inspected: int,
+    seed: int,
+    by_attack: bool = False,
+    delays: Sequence[int] = (),
+) -> None:
+    """Each run's EER and, with video, gradients and attention on ``inspected`` utterances.
+
+    ``by_attack`` gives the EER of each spoofing attack, with its own video, in place of the pooled
+    ones. For each of the ``delays`` the video is shown so many frames late, to see where the
+    attention goes.
+    """
     folder, device = job.input(f"train/{job.system}"), choose_device(job)
     settings = job_settings(folder).node
     models = [load_run(folder, run).to(device) for run in range(1, settings["runs"] + 1)]
@@ -37,7 +49,9 @@ def score_countermeasures(job: Job, batch_size: int, inspected: int, seed: int) 
     keys, speakers = [utterance.id for utterance in clips.data], known_speakers(clips.data)
     excerpts = fusion.Excerpts(clips, keys, settings["seconds"], batch_size, device)
     conditions = {"audio alone": clips}
-    if clips.crops:
+    if clips.crops and by_attack:
+        conditions = {"matched video": clips}
+    elif clips.crops:
         mismatched = fusion.with_mismatched_video(clips, seed)
         conditions = {"matched video": clips, "mismatched video": mismatched}
 
@@ -54,6 +68,10 @@ def score_countermeasures(job: Job, batch_size: int, inspected: int, seed: int) 
             outcomes += [o._replace(group=run, speaker=speakers.get(o.key)) for o in own]
             lines = (f"{u.id} {attacks[u.id]} {u.label} {score!r}\n" for u, score in pairs)
             write_text(job.folder / f"scores/run{run}.{condition.split()[0]}.txt", "".join(lines))
+    if by_attack:
+        kinds = sorted({attacks[each.key] for each in outcomes if not each.label})
+        parts = ((kind, o) for kind in kinds for o in outcomes if o.label or attacks[o.key] == kind)
+        outcomes = [each.under(condition=kind) for kind, each in parts]
     write_outcomes(job.folder, outcomes)
     results = Results(rows=rows(outcomes, ["eer_pct"]))
     if clips.crops and inspected > 0:
@@ -61,7 +79,9 @@ def score_countermeasures(job: Job, batch_size: int, inspected: int, seed: int) 
         results.rows += _gradient_rows(job.system, models, some)
         genuine = sampling.spread([u.id for u in clips.data if u.label == BONAFIDE], inspected)
         if attentive := [model for model in models if isinstance(model, LSTMFusion)]:
-            _add_attention(results, job.system, attentive, replace(excerpts, keys=genuine))
+            shown = replace(excerpts, keys=genuine)
+            _add_attention(results, job.system, attentive, shown)
+            results.rows += _delay_rows(job.system, attentive, shown, delays)
     results.write(job.folder)
 
 
@@ -98,3 +118,22 @@ def _add_attention(results: Results, system: str, models: list[LSTMFusion], exce
     for offset, shares in enumerate((100 * means.T).tolist(), start=-models[0].attention.window):
         setting = Setting(system, condition=f"frame {offset:+d}", details=(("offset", offset),))
         results.rows.append(row(setting, "attention_pct", spread(shares, len(excerpts.keys))))
+
+
+def _delay_rows(
+    system: str, models: list[LSTMFusion], excerpts: Any, delays: Sequence[int]
+) -> Iterator[Row]:
+    """The weight of the frame that belongs to the sound, and the frame that gets the most."""
+    window = models[0].attention.window
+    for delay in delays:
+        if not isinstance(delay, int) or abs(delay) > window:
+            raise AsvadvError(f"delays must be whole frames from -{window} to {window}: {delay}")
+        weights = ((fusion.attention_weights(each, excerpts, delay), each) for each in models)
+        means = np.array([fusion.mean_by_offset(*pair) for pair in weights])
+        setting = Setting(system, condition=f"delay {delay:+d}", details=(("delay", delay),))
+        found = {
+            "own_frame_attention_pct": 100 * means[:, window + delay],
+            "attended_frame": means.argmax(1) - float(window),
+        }
+        for metric, values in found.items():
+            yield row(setting, metric, spread(values.tolist(), len(excerpts.keys)))

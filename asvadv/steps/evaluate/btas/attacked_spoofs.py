@@ -1,0 +1,128 @@
+"""Feature squeezing against attacks on the countermeasure itself, which need no verifier."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from asvadv import metrics
+from asvadv.attacks import Attack
+from asvadv.corpora.sampling import batched, in_turn, shuffled
+from asvadv.data import FRAME_RATE
+from asvadv.data.labels import BONAFIDE, CM_CLASSES
+from asvadv.defenses.detector import false_alarms
+from asvadv.defenses.screen import Screen
+from asvadv.errors import AsvadvError
+from asvadv.evaluation.evaluate import Run, evaluate
+from asvadv.evaluation.examples import ExampleSet
+from asvadv.evaluation.outcomes import by_class
+from asvadv.evaluation.rows import rows
+from asvadv.evaluation.system import Response, System
+from asvadv.evaluation.system.base import detector_margin
+from asvadv.experiment.job import Job, job_settings
+from asvadv.loaders.experiment import load_run
+from asvadv.models.clips import BOUNDS
+from asvadv.steps.evaluate.btas.gates import defense_name
+from asvadv.steps.evaluate.running import Ensemble, Scenario, with_worst_case
+from asvadv.steps.evaluate.verifiers import MODALITIES, check_budgets
+from asvadv.steps.prepare.btas import utterance_table
+from asvadv.steps.train.btas import clips_for
+from asvadv.tasks.speakers import with_speakers
+from asvadv.threats import Example
+from asvadv.threats.batch import Inputs
+
+__all__ = ["attack_spoofs"]
+
+
+def attack_spoofs(
+    job: Job,
+    squeezers: Mapping[str, nn.Module],
+    fpr: float,
+    attack: Attack,
+    eps: Sequence[float],
+    ensemble: Ensemble,
+    max_spoofs: int,
+    max_genuine: int,
+    seed: int,
+) -> None:
+    """How many attacked spoofs, and genuine clips, pass the system's first run and its detector.
+
+    ``attack`` changes all that the model takes, and does not know the detector; the suite does.
+    On development data, the countermeasure gets its equal-error threshold, and the detector that
+    for the false-positive rate ``fpr``.
+    """
+    check_budgets([attack], eps)
+    if min(max_spoofs, max_genuine) < 1 or not 0 < fpr < 1:
+        raise AsvadvError("max_spoofs and max_genuine must be 1 or more, and fpr between 0 and 1")
+    scenario = _Spoofs(job, seed)
+    screen = Screen(scenario.model, squeezers).to(scenario.device)
+    bare, guarded = _Squeezing(screen, job.system), _Squeezing(screen, job.system, fpr)
+    dev = scenario.sample("dev", max_genuine, max_genuine)
+    held_out = evaluate([Run([guarded])], dev, batched(dev.examples, 1))
+    distances = np.array([each.distance for each in held_out if each.label])
+    if not false_alarms(fpr, len(distances)):
+        note = f"{len(distances)} genuine development clips are too few for FPR {fpr:g}."
+        scenario.results.warnings.append(note)
+        return scenario.write([], [])
+    screen.calibrate(distances, [fpr])
+    bare.threshold = guarded.threshold = metrics.eer(*by_class(held_out))[1]
+    guarded.max_distance = screen.threshold(fpr)
+    changed = {"modalities": MODALITIES["both" if screen.frame_rate else "audio"]}
+    runs = [
+        Run([bare, guarded]),
+        scenario.run([bare, guarded], attack, eps, bounds=BOUNDS, **changed),
+    ]
+    for system in bare, guarded:
+        runs += scenario.suite(ensemble, system, eps, survivors=True, **changed)
+    genuine, spoofs = (
+        scenario.sample("test", max_genuine, 0),
+        scenario.sample("test", 0, max_spoofs),
+    )
+    plans = (runs[:1], genuine), (runs, spoofs)
+    clean, attacked = scenario.gather(*((r, own, batched(own.examples, 1)) for r, own in plans))
+    outcomes = [*clean, *with_worst_case(attacked)]
+    made = rows(clean, ["genuine_accepted_pct"])
+    made += rows(outcomes[len(clean) :], ["bypass_pct"])
+    scenario.write(outcomes, made)
+
+
+class _Spoofs(Scenario):
+    def __init__(self, job: Job, seed: int) -> None:
+        super().__init__(job, seed)
+        folder = job.input(f"train/{job.system}")
+        self.model, self.seconds = load_run(folder), job_settings(folder).node["seconds"]
+
+    def sample(self, part: str, genuine: int, spoofs: int) -> ExampleSet:
+        """The beginnings of so many clips. The spoofs take the spoofing attacks in turn."""
+        clips, kinds = clips_for(self.job, self.model, part), dict[Any, list[str]]()
+        attacks = utterance_table(self.job, part, "utt2attack")
+        for key in shuffled((each.id for each in clips.data), self.seed):
+            kinds.setdefault(clips.data[key].label != BONAFIDE and attacks[key], []).append(key)
+        chosen = [Example(key, key, 1) for key in kinds.pop(False, [])[:genuine]]
+        chosen += [Example(key, key, 0) for key in in_turn(kinds.values())[:spoofs]]
+        found = ExampleSet(clips.data, with_speakers(chosen, clips.data), list(CM_CLASSES))
+        more: dict[str, Any] = {"crops": clips.crops, "max_seconds": self.seconds}
+        return replace(found, device=self.device, seed=self.seed, **more)
+
+
+class _Squeezing(System):
+    """The countermeasure of a ``Screen``; with an ``fpr``, behind its detector."""
+
+    def __init__(self, screen: Screen, name: str, fpr: float | None = None) -> None:
+        super().__init__(None, name, binary=True)
+        self.screen, self.verifies = screen, False
+        self.frame_rate = screen.frame_rate and FRAME_RATE
+        if fpr:
+            self.stages, self.defense_name = 1, defense_name(fpr)
+
+    def respond(self, inputs: Inputs, lengths: Tensor | None = None) -> Response:
+        clip = {name: values for name, values in inputs.items() if name in BOUNDS}
+        if not self.stages:
+            odds = self.screen.log_odds(clip)
+            return Response(torch.stack([0 * odds, odds - self.threshold], 1).float())
+        distance, odds = self.screen.scores(clip).unbind(1)
+        outputs = 0 * odds, odds - self.threshold, detector_margin(distance, self.max_distance)
+        return Response(torch.stack(outputs, 1).float(), distance)

@@ -1,0 +1,78 @@
+"""The filters at smaller budgets, where a countermeasure is not yet fooled on every utterance."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from asvadv.attacks import Attack
+from asvadv.errors import AsvadvError
+from asvadv.evaluation.evaluate import Run
+from asvadv.evaluation.outcomes import CLEAN, NO_DEFENSE
+from asvadv.evaluation.rows import rows
+from asvadv.experiment.job import Job
+from asvadv.loaders.experiment import takes_waveforms
+from asvadv.report.results import Results
+from asvadv.steps.evaluate.countermeasure import NO_FEATURES, Defenses, Spoofs
+from asvadv.steps.evaluate.running import named
+from asvadv.tasks.cm import SpoofDetection
+
+__all__ = ["attack_at_accuracy", "sweep_budgets"]
+
+
+def sweep_budgets(
+    job: Job,
+    attack: Attack,
+    budgets: Sequence[float],
+    defenses: Defenses,
+    batch_size: int,
+    seed: int,
+) -> None:
+    """Attack the bare model's features at each budget, in dB, and try that on every filter."""
+    if not budgets or not all(isinstance(eps, int | float) and eps > 0 for eps in budgets):
+        raise AsvadvError(f"budgets must list decibels above 0, such as [0.5, 1]; not {budgets}")
+    if takes_waveforms(job.input(f"train/{job.system}")):
+        return job.say(NO_FEATURES)
+    _evaluate(job, attack, sorted(budgets), defenses, batch_size, seed, adaptive=False)
+
+
+def attack_at_accuracy(
+    job: Job, attack: Attack, accuracy_pct: float, defenses: Defenses, batch_size: int, seed: int
+) -> None:
+    """The same, and adaptively too, at the budget that leaves the bare model about so accurate.
+
+    That budget is read off the job ``budget_sweep``, on a straight line between two of its own.
+    """
+    if takes_waveforms(job.input(f"train/{job.system}")):
+        return job.say(NO_FEATURES)
+    swept = Results.read(job.input(f"budget_sweep/{job.system}")).rows
+    bare = (r for r in swept if (r["metric"], r["defense"]) == ("accuracy_pct", NO_DEFENSE))
+    budgets, accuracies = zip(*sorted((r["eps"], r["value"]) for r in bare), strict=True)
+    falling = np.minimum.accumulate(accuracies)
+    if not falling[-1] <= accuracy_pct < falling[0]:
+        note = (
+            f"{job.system} has no operating point: over the budgets swept its accuracy goes from "
+            f"{falling[0]:.1f} to {falling[-1]:.1f} %, and does not pass {accuracy_pct:g} %."
+        )
+        return Results(warnings=[note]).write(job.folder)
+    eps = float(f"{np.interp(-accuracy_pct, -falling, budgets):.2g}")
+    job.say(f"the budget is {eps:g} dB")
+    _evaluate(job, attack, [eps], defenses, batch_size, seed, adaptive=True)
+
+
+def _evaluate(
+    job: Job,
+    attack: Attack,
+    budgets: Sequence[float],
+    defenses: Defenses,
+    batch_size: int,
+    seed: int,
+    adaptive: bool,
+) -> None:
+    scenario = Spoofs(job, seed, on_waveform=False)
+    systems, test = scenario.systems(defenses), scenario.examples("test")
+    runs = [Run(systems), named(scenario.run(systems, attack, budgets), "pgd")]
+    for system in systems[1:] if adaptive else ():
+        runs.append(named(scenario.run([system], attack, budgets), "pgd", "_aware"))
+    [found] = scenario.gather((runs, test, test.by_length(batch_size)))
+    outcomes = [o if o.setting.attack == CLEAN else o.under(domain="features") for o in found]
+    scenario.write(outcomes, rows(outcomes, SpoofDetection.metrics))
