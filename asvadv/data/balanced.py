@@ -1,6 +1,7 @@
 """Training examples for a countermeasure, with both classes equally often."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -29,6 +30,13 @@ class Balanced(torch.utils.data.Dataset):
             raise AsvadvError(f"cannot take {per_epoch} examples an epoch")
         self._count = per_epoch or len(data)
         self._seed = seed
+        self.set_epoch(0)
+
+    def weigh_alike(self, attacks: Mapping[str, str]) -> None:
+        """Repeat the spoofs of the rarer ``attacks``, so that each comes about equally often."""
+        counts = Counter(attacks[key] for key in self._ids[0])
+        repeats = {name: round(max(counts.values()) / count) for name, count in counts.items()}
+        self._ids[0] = [key for key in self._ids[0] for _ in range(repeats[attacks[key]])]
         self.set_epoch(0)
 
     def inputs(self, key: str, position: float) -> dict[str, torch.Tensor]:

@@ -19,6 +19,12 @@ def test_every_batch_is_balanced_and_no_utterance_is_favoured():
     assert sorted(Counter(item["id"] for item in items).values()) == [1] * 18 + [9, 9]
 
 
+def test_a_rare_spoofing_attack_can_come_as_often_as_a_common_one():
+    examples = BalancedFeatures(DATA, FEATURES, per_epoch=60)
+    examples.weigh_alike({u.id: "rare" if u.id < "u05" else "common" for u in DATA})
+    assert sum(examples[n]["id"] < "u05" for n in range(0, 60, 2)) == 15
+
+
 def test_crops_wrap_around_and_depend_on_the_epoch_alone():
     examples = BalancedFeatures(DATA, FEATURES, frames=4)
 

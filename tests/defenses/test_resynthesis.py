@@ -64,7 +64,9 @@ def test_griffin_lim_converges_as_torchaudios_does(wavs):
     assert many < few / 2 and many == pytest.approx(error(theirs(magnitudes(wavs))), abs=0.05)
     through_mels = GriffinLim(n_mels=80, iterations=50)(wavs)
     assert error(through_mels) > many
-    torch.testing.assert_close(through_mels.norm(), wavs.norm())
+    torch.testing.assert_close(
+        through_mels.norm(), wavs.norm(), rtol=1e-3, atol=0
+    )  # cut to 16 bits
 
 
 def test_griffin_lims_gradient_steers_its_output_where_the_identity_does_not(wavs):

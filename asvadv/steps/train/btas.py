@@ -13,6 +13,7 @@ from asvadv.errors import AsvadvError
 from asvadv.experiment.job import Job
 from asvadv.models import LSTMFusion
 from asvadv.models.clips import frame_rate_of
+from asvadv.steps.prepare.btas import utterance_table
 from asvadv.steps.preparing import prepared
 from asvadv.steps.train.fitting import Optimizer, Schedule, Scheduler
 
@@ -40,10 +41,12 @@ def train_countermeasures(
     clean_epochs: int = 0,
     ramp_epochs: int = 0,
     weight_averaging: float = 0.0,
+    attacks_alike: bool = False,
 ) -> None:
     """Train ``model()`` so many times, on random excerpts with both classes equally often.
 
-    ``synchrony_weight`` adds the synchrony loss of an ``LSTMFusion``.
+    ``synchrony_weight`` adds the synchrony loss of an ``LSTMFusion``. With ``attacks_alike``,
+    each spoofing attack comes about equally often too.
     """
     common = optimizer, lr_scheduler, epochs, batch_size, max_grad_norm, seed
     schedule = Schedule(*common, grad_accumulation_factor, precision)
@@ -57,6 +60,8 @@ def train_countermeasures(
         network = model()
         clips = clips_for(job, network, "train")
         examples = BalancedExcerpts(clips, seconds, examples_per_epoch, seed + run)
+        if attacks_alike:
+            examples.weigh_alike(utterance_table(job, "train", "utt2attack"))
         hparams |= {"attack_input": ["audio", "video"] if clips.crops else "audio"}
         hparams |= {"start_epoch": examples.set_epoch, "synchrony_weight": synchrony_weight}
         synchronous = synchrony_weight and isinstance(network, LSTMFusion)

@@ -16,7 +16,7 @@ from asvadv.corpora.avspoof import Release
 from asvadv.corpora.sampling import in_turn, shuffled
 from asvadv.corpora.transcripts import Fitness, Transcribe, difference, try_recognizer
 from asvadv.data import SAMPLE_RATE, DataDir, Utterance, read_audio
-from asvadv.data.audio import Samples
+from asvadv.data.audio import LSB, Samples
 from asvadv.data.speakers import known_speakers
 from asvadv.errors import AsvadvError, some_of
 from asvadv.evaluation.metrics import Estimate, share
@@ -95,8 +95,11 @@ def check_transcripts(
         return
     kept, problems = [], []
     for utterance, span in _spans(aligned):
-        texts = transcribe(data.load_audio(utterance.id)), transcribe(span)
-        if difference(*texts) <= most_difference:
+        own = data.load_audio(utterance.id)
+        # A clip's utterance is its video's very sound.
+        is_same = len(own) == len(span) and np.allclose(own, span.clip(-1, 1), rtol=0, atol=2 * LSB)
+        texts = () if is_same else (transcribe(own), transcribe(span))
+        if not texts or difference(*texts) <= most_difference:
             kept.append(utterance)
         else:
             problems.append('{} says "{}", and its video "{}"'.format(utterance.id, *texts))

@@ -10,7 +10,6 @@ data: !name:asvadv.steps.prepare.clips.prepare
   max_clips: null
   seed: !ref <seed>
 
-most_difference: 0.25  # GRID's sentences are much alike
 crop_size: 48
 
 seconds: 1.2
@@ -29,6 +28,7 @@ optimizer: !name:torch.optim.AdamW
   weight_decay: 0.05
 lr_scheduler: !name:torch.optim.lr_scheduler.CosineAnnealingLR
   T_max: !ref <epochs>
+train: {attacks_alike: true}
 score: {by_attack: true, delays: [-2, -1, 0, 1, 2]}
 
 eps: [0.0005, 0.005]
@@ -39,9 +39,10 @@ attack_spoofs: {max_spoofs: 20}
 report:
   sections:
     - step: [transcripts, mouths]
-      title: The transcript check (%)
+      title: Clips whose transcript agrees (%) with that of a noisy copy, and with that of another clip
+      note: The transcript check would keep the first kind, and would leave out a swapped sound unless it is of the second.
       systems: [alignment]
-      rows: {}
+      rows: {metric: [noisy_copy_agrees_pct, other_sentence_agrees_pct]}
     - step: score
       title: EER (%) by kind of spoof
       note: The swapped sounds are the genuine ones again, so a model that only listens has 50 % on them.
