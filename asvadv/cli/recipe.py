@@ -14,6 +14,8 @@ _COMMON = "egs_common"
 # A recipe that another one runs goes inside it.
 _NEEDS = {"BTAS": ["VoxCeleb1"]}
 _LINK = re.compile(r"\[([^]]+)\]\(\.\./([^)#]+)[^)]*\)")
+# A figure that links to the committed results, which are not copied.
+_FIGURE = re.compile(r"\[([^]]+)\]\(results/[^)]*\)")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -55,7 +57,9 @@ def _recipe_files(recipe: Path, place: Path, common: str) -> dict[Path, str]:
     paths = [*recipe.glob("hparams/*.yaml"), recipe / "README.md", recipe / "run.sh"]
     texts = {place / path.relative_to(recipe): path.read_text(encoding="utf-8") for path in paths}
     texts[place / "run.sh"] = texts[place / "run.sh"].replace(f"../../{_COMMON}", common)
-    texts[place / "README.md"] = _LINK.sub(_as_words, texts[place / "README.md"])
+    texts[place / "README.md"] = _LINK.sub(
+        _as_words, _FIGURE.sub(r"\1", texts[place / "README.md"])
+    )
     return texts
 
 

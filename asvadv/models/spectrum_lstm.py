@@ -105,8 +105,8 @@ class LSTMFusion(nn.Module):
         if synchrony_dims:
             bins = self.audio.lstm.input_size
             self.synchrony = Synchrony(bins, self.video.dims, synchrony_dims, stride)
-            self.fit_to_odds = nn.Sequential(nn.BatchNorm1d(1), nn.Linear(1, 1))
-            nn.init.constant_(self.fit_to_odds[1].weight, 3.0)
+            self.fit_to_odds = nn.Sequential(nn.BatchNorm1d(1), gain := nn.Linear(1, 1))
+            nn.init.constant_(gain.weight, 3.0)  # so that a good fit counts from the first step
 
     def forward(self, clip: Clip) -> Tensor:
         return self.fuse(clip).logits

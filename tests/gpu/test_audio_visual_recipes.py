@@ -17,7 +17,8 @@ BTAS = """--corpus {speakers: 2, sentences: 3, transcribed: 16} --recognizer_epo
 --runs 1 --epochs 1 --examples_per_epoch 8 --batch_size 4
 --score.inspected 2 --timing {utterances: 2, repeats: 1} --eps [0.025] --mifgsm.steps 1
 --squeeze {modalities: [both], transfers: [[mv, opv]], seen: [mv], seen_attack: {steps: 1}}
---cascades.verifiers [opv]
+--cascades.verifiers [opv] --attack_spoofs {fpr: 0.5, max_spoofs: 1} --score.delays [1]
+--systems.lstm_fusion.lstm_fusion.synchrony_dims 4
 --max_genuine 2 --false_rejections [0.5] --joint.max_set_size 1"""
 
 
@@ -39,6 +40,8 @@ def test_voxceleb1(voxceleb):
 def test_btas(run_recipe, voxceleb, tmp_path):
     pytest.importorskip("silero_vad")
     chosen = "--systems", "lcnn_fusion lstm_fusion", "--verifiers-dir", voxceleb[0]
+    chosen += "--attack-spoofs", "true"
     on_gpu, rows = run_recipe("BTAS", tmp_path, *chosen, "--hparams", f"{ENSEMBLE} {BTAS}")
     assert on_gpu >= {"recognizer", "transcripts", "train", "score", "timing", "squeeze", "joint"}
+    assert "attack_spoofs" in on_gpu
     assert {"lcnn_fusion", "lstm_fusion"} <= {row["system"] for row in rows}

@@ -22,5 +22,5 @@ def test_librispeech(run_recipe, tmp_path):
 def test_asvspoof2019(run_recipe, tmp_path):
     chosen = "--systems", "pgd10_at vgg_standard"
     on_gpu, rows = run_recipe("ASVspoof2019", tmp_path, *chosen, "--hparams", ASVSPOOF)
-    assert on_gpu >= {"train", "feature_attacks", "waveform_attacks", "examples"}
+    assert on_gpu >= {"train", "feature_attacks", "waveform_attacks", "examples", "budget_sweep"}
     assert {row["defense"] for row in rows} == {"none", "median"}

@@ -40,6 +40,7 @@ def figure(results, system, attack, defense="none", metric="accuracy_pct", domai
         for row in results["rows"]
         if (row["system"], row["attack"], row["defense"]) == (system, attack, defense)
         and (row["metric"], row.get("domain", domain)) == (metric, domain)
+        and (domain != "features" or row["eps"] in (0, 5) or "domain" not in row)
     ]
     return row["value"]
 
@@ -70,6 +71,20 @@ def test_every_condition_has_every_figure(mini):
                 assert accuracy == pytest.approx(100 - (accepted + rejected) / 2, abs=1e-3)
                 assert accuracy >= figure(results, system, "worst_case", defense)
     assert all(row.get("max_linf", 0) <= row["eps"] for row in results["rows"])
+
+
+def test_the_operating_point_lies_where_the_sweep_passes_the_papers_accuracy(mini):
+    def bare(step):
+        rows = json.loads((mini[0] / step / "standard/results.json").read_text())["rows"]
+        own = (r for r in rows if (r["metric"], r["defense"]) == ("accuracy_pct", "none"))
+        return {row["eps"]: row["value"] for row in own}
+
+    swept, point = bare("budget_sweep"), max(bare("operating_point"))
+    assert [*swept] == [0, 0.25, 0.5, 1, 5] and swept[5] == figure(mini[2], "standard", "pgd10")
+    assert swept[max(eps for eps in swept if eps < point)] > 43
+    assert swept[min(eps for eps in swept if eps >= point)] <= 43
+    adaptive = (r for r in mini[2]["rows"] if (r["attack"], r["eps"]) == ("pgd10_aware", point))
+    assert {row["defense"] for row in adaptive} == set(FILTERS)
 
 
 def test_the_ensemble_finds_what_algorithm_1_misses(recipe, mini, tmp_path):

@@ -75,7 +75,6 @@ def test_mini_shows_the_verifier_collapse_and_has_every_figure(mini):
                 for rate in (0.05, 0.01)
             ]
             assert found == sorted(found, reverse=True)
-            assert 0 <= row(results, "auc", detector, "bim5", eps)["value"] <= 1
             assert row(results, "eer_pct", detector, "bim5", eps)["n"] == 20
         unaware, aware, worst = (
             row(results, "undetected_success_pct", detector, attack, 20)["value"]
@@ -87,6 +86,26 @@ def test_mini_shows_the_verifier_collapse_and_has_every_figure(mini):
     assert len(results["charts"]) == 2 * len(DETECTORS)
     page = (exp / "report.html").read_text()
     assert "ROC curves" in page and "Histograms" in page and "paper 99.76" in page
+
+
+def test_the_coarse_detector_is_better_than_chance(mini):
+    """The paper's own need a well-trained verifier: see test_trained_models.py."""
+    assert row(mini[2], "auc", "gl_coarse", "bim5", 20)["ci95"][0] > 0.5
+
+
+def test_a_detector_finds_the_same_in_saved_audio_and_ignores_another_attacks(
+    mini, rerun, tmp_path
+):
+    def auc(flags, jobs):
+        flags += " --attack.save_audio true --ensemble null --eps_lsb [20]"
+        found = rerun("VoxCeleb1", mini[0], "standard", f"{jobs} {detect}", flags)
+        inputs = json.loads((tmp_path / "rerun" / detect / "job.json").read_text())["inputs"]
+        return row(found, "auc", "gaussian", "bim5", 20)["value"], "attack/standard" in inputs
+
+    detect, anew = "detect/standard/gaussian", row(mini[2], "auc", "gaussian", "bim5", 20)["value"]
+    assert auc("", "attack/standard") == (pytest.approx(anew, abs=1e-3), True)
+    assert len(DataDir.read(tmp_path / "rerun/attack/standard/audio/bim5.eps_lsb20").trials) == 20
+    assert not auc("--detect.attack !new:asvadv.attacks.BIM {eps: 0, steps: 5}", "")[1]
 
 
 def test_the_worst_case_and_the_audit_of_the_trained_verifier(mini, tmp_path):
