@@ -47,15 +47,18 @@ def test_yaml_in_the_docs_builds():
 )
 def test_overrides_in_the_docs_build(page):
     recipe = page.parent if page.parent.parent.name == "recipes" else REPO / "recipes/LibriSpeech"
-    for _, flags in re.findall(r"--hparams (['\"])(.*?)\1", page.read_text()):
-        settings = Settings(recipe / "hparams", "small", flags)
+    for command in page.read_text().replace("\\\n", " ").splitlines():
+        if not (flags := re.search(r"--hparams (['\"])(.*?)\1", command)):
+            continue
+        preset = re.search(r"--preset (\w+)|$", command)[1] or "small"
+        settings = Settings(recipe / "hparams", preset, flags[2])
         system = "lstm" if recipe.name == "BTAS" else "standard"
         assert all(callable(settings.section(key, system).build()) for key in ("data", "train"))
 
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        for link, part in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", page.read_text()):
+        for link, part in re.findall(r"\]\((?!https?:)([^)# ]*)#?([^) ]*)", page.read_text()):
             target = page.parent / link if link else page
             assert target.exists(), f"{page}: {link}"
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if part else [""]

@@ -68,7 +68,7 @@ class _WithSynchrony(nn.Module):
         self.fusion = fusion
 
     def forward(self, clip: dict[str, Tensor]) -> tuple[Tensor, ...]:
-        fused = self.fusion.fuse(clip)
-        if fused.embedded:  # their loss needs the labels
-            return fused.logits, *fused.embedded
+        fused, embedded = self.fusion.fuse_and_embed(clip)
+        if embedded:  # their loss needs the labels
+            return fused.logits, *embedded
         return fused.logits, self.fusion.synchrony_loss(fused, clip["audio"])

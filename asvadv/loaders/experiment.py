@@ -102,6 +102,8 @@ def find_threshold(exp_dir: Path, system: str) -> float | None:
 def _trained(folder: Path, saved_in: Path, **arguments: int) -> nn.Module:
     settings = job_settings(folder)
     weights = find_weights(saved_in) if settings.node.get("epochs") != 0 else None
+    if not weights:
+        torch.manual_seed(settings.node["seed"])
     model = settings.part("model").build()(**arguments)
     if weights:
         load_weights(model, weights)

@@ -64,7 +64,6 @@ class Fused(NamedTuple):
     logits: Tensor
     weights: Tensor
     contexts: Tensor
-    embedded: Embedded | None = None
 
 
 class LSTMFusion(nn.Module):
@@ -74,8 +73,8 @@ class LSTMFusion(nn.Module):
     ``audio`` and ``video`` make the two parts. Inputs and logits are as for ``LCNNFusion``.
 
     ``synchrony_dims`` goes past the thesis. Sound and lips are embedded in so many dimensions,
-    and their cosine both steers the attention and counts towards bona fide. To train them, add
-    ``fuse(clip).embedded.loss(genuine)`` to the loss; ``genuine`` marks the rows that are in step.
+    and their cosine both steers the attention and counts towards bona fide. To train them, take
+    them from ``fuse_and_embed``, and add their ``loss`` to yours.
 
     Example
     -------
@@ -112,12 +111,17 @@ class LSTMFusion(nn.Module):
         return self.fuse(clip).logits
 
     def fuse(self, clip: Clip) -> Fused:
+        return self.fuse_and_embed(clip)[0]
+
+    def fuse_and_embed(self, clip: Clip) -> tuple[Fused, Embedded | None]:
         count = frames_in(round(self.seconds * SAMPLE_RATE))
         frames = self.video(trim_or_tile(video_of(clip), count))
-        spectra = self.audio.spectra(clip["audio"])
-        heard = self.audio.lstm(spectra)[0].unbind(1)
+        if self.synchrony:
+            spectra = self.audio.spectra(clip["audio"])
+            heard, embedded = self.audio.lstm(spectra)[0].unbind(1), self.synchrony(spectra, frames)
+        else:
+            heard, embedded = self.audio.encode(clip["audio"]).unbind(1), None
         windows, biases = self.attention.windows(frames, len(heard)), [None] * len(heard)
-        embedded = self.synchrony(spectra, frames) if self.synchrony else None
         if embedded:
             by_frame = embedded.cosines(self.attention.window)
             own = torch.arange(len(heard), device=frames.device) // self.attention.stride
@@ -134,7 +138,7 @@ class LSTMFusion(nn.Module):
         if embedded:
             fit = (weights * cosines).sum(2).mean(1, keepdim=True)
             logits = logits + F.pad(self.fit_to_odds(fit), (1, 0))
-        return Fused(logits, weights, contexts, embedded)
+        return Fused(logits, weights, contexts), embedded
 
     def synchrony_loss(self, fused: Fused, wavs: Tensor) -> Tensor:
         """One minus the correlation of the contexts' first feature with the sound's loudness.

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from asvadv.attacks.victim import as_logits
 from asvadv.errors import AsvadvError
 from asvadv.loaders.base import LoadedModel, load, ready
 from asvadv.padding import each_alone
@@ -42,5 +43,5 @@ class _AtThreshold(nn.Module):
         self.model, self.threshold = model, threshold
 
     def forward(self, wavs: Tensor, lengths: Tensor | None = None) -> Tensor:
-        logits = torch.cat(each_alone(self.model, wavs, lengths))
+        logits = as_logits(torch.cat(each_alone(self.model, wavs, lengths)), len(wavs))
         return torch.stack([logits[:, 0], logits[:, 1] - self.threshold], 1)

@@ -55,7 +55,8 @@ def watch_named_files(job: Job, setting: str) -> None:
     """Run again when a file or folder that a setting names, such as a model's, changes."""
     texts = job_settings(job.folder).part(setting).strings()
     # A model's source may be LOADER=PATH,KEY=VALUE.
-    for text in dict.fromkeys([*texts, *(path_of(each).partition("=")[2] for each in texts)]):
+    places = (path for each in map(path_of, texts) for path in (each, each.partition("=")[2]))
+    for text in dict.fromkeys([*texts, *map(os.path.expanduser, places)]):
         if text and os.path.exists(text):
             path = Path(text).absolute()
             for each in path, *(filter(Path.is_file, path.iterdir()) if path.is_dir() else ()):

@@ -113,7 +113,8 @@ def test_a_weak_recogniser_is_reported_and_not_believed(btas, tmp_path, capsys):
     for name in "data", "align", "recognizer", "transcripts":
         run.run(name)
     assert "not checked by transcripts, since the recogniser is too weak" in capsys.readouterr().out
-    assert json.loads((tmp_path / "transcripts/results.json").read_text())["rows"] == []
+    rows = json.loads((tmp_path / "transcripts/results.json").read_text())["rows"]
+    assert [row["metric"] for row in rows] == ["noisy_copy_agrees_pct", "other_sentence_agrees_pct"]
 
 
 def test_the_audio_systems_run_with_no_video(run_sh, btas, tmp_path):

@@ -144,6 +144,17 @@ def test_an_attacks_own_objective_is_kept_and_any_attack_will_do(mini, rerun):
     assert row(found, "success_pct", "gaussian", "offset", 20)["n"] == 10
 
 
+def test_thresholds_of_the_first_release_meet_the_transform_that_they_were_set_for(
+    mini, rerun, tmp_path, monkeypatch
+):
+    shutil.copytree(mini[0], tmp_path / "rerun")
+    (tmp_path / "rerun/detect/standard/gl_coarse/transform.json").unlink()
+    monkeypatch.setattr("asvadv.defenses.resynthesis._cut_to_16_bits", None)
+    flags = "--ensemble null --evade.max_trials 2"
+    found = rerun("VoxCeleb1", mini[0], "standard", "evade/standard/gl_coarse", flags)
+    assert row(found, "undetected_success_pct", "gl_coarse", "aware40", 20)["n"] == 2
+
+
 def test_a_vocoder_is_known_by_its_settings_and_not_by_its_name(repo, tmp_path):
     flags = "--detectors.mine {} --detectors.vocoder_not {transform: !new:torch.nn.Identity {}}"
     call = ["train_vocoder", f"--hparams-dir={repo}/recipes/VoxCeleb1/hparams", "--preset=mini"]

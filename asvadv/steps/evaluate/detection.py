@@ -14,6 +14,7 @@ from asvadv.corpora.trials import balanced_sample
 from asvadv.data.audio import LSB
 from asvadv.defenses import ParallelWaveGAN, ScoreDifferenceDetector
 from asvadv.defenses.detector import false_alarms
+from asvadv.defenses.resynthesis import Resynthesis
 from asvadv.defenses.straight_through import has_gradient
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.charts import histogram_chart, roc_chart
@@ -23,6 +24,7 @@ from asvadv.evaluation.outcomes import WORST_CASE, Outcome, Setting, by_setting
 from asvadv.evaluation.rows import Row, clearly_above, row, rows
 from asvadv.evaluation.system import System
 from asvadv.experiment.job import Job
+from asvadv.files import write_json
 from asvadv.loaders.experiment import read_threshold
 from asvadv.metrics.intervals import auc_interval
 from asvadv.report.results import Results
@@ -36,6 +38,8 @@ from asvadv.threats.batch import Inputs
 __all__ = ["detect", "evade"]
 
 _THRESHOLDS_FILE, _UNDETECTED = "thresholds.json", "undetected_success_pct"
+# The first release wrote none, and set its thresholds on audio that was not cut to 16 bits.
+_TRANSFORM_FILE = "transform.json"
 _MIN_ALARMS = 10
 
 
@@ -68,6 +72,7 @@ def detect(
     held_out, genuine, attacked = scenario.gather(*plans)
     results.warnings += _calibrate(detector, held_out, len(dev.by_utterance()), rates)
     detector.save_thresholds(job.folder / _THRESHOLDS_FILE)
+    write_json(job.folder / _TRANSFORM_FILE, {"format": 1, "pcm16": True})
     # As a defence, the transform is scored in place of the audio.
     clean = {each.key: _transformed(each, system.threshold) for each in genuine}
     outcomes = [_transformed(o, system.threshold, clean[o.key]) for o in (*genuine, *attacked)]
@@ -113,7 +118,11 @@ def evade(
     """
     scenario = Trials(job, seed, channel, threat)
     system, detector = _with_detector(scenario, transform)
-    detector.load_thresholds(job.input(f"detect/{job.system}/{job.detector}") / _THRESHOLDS_FILE)
+    calibrated = job.input(f"detect/{job.system}/{job.detector}")
+    detector.load_thresholds(calibrated / _THRESHOLDS_FILE)
+    for part in () if (calibrated / _TRANSFORM_FILE).exists() else system.modules():
+        if isinstance(part, Resynthesis):
+            part.pcm16 = False
     if fpr not in detector.thresholds:
         note = f"No adaptive attack on the detector was run: there is no threshold for FPR {fpr:g}."
         return Results(warnings=[note]).write(job.folder)

@@ -8,7 +8,7 @@ from asvadv.attacks import Attack
 from asvadv.errors import AsvadvError
 from asvadv.evaluation.evaluate import Run
 from asvadv.evaluation.outcomes import CLEAN, NO_DEFENSE
-from asvadv.evaluation.rows import rows
+from asvadv.evaluation.rows import Row, rows
 from asvadv.experiment.job import Job
 from asvadv.loaders.experiment import takes_waveforms
 from asvadv.report.results import Results
@@ -17,6 +17,8 @@ from asvadv.steps.evaluate.running import named
 from asvadv.tasks.cm import SpoofDetection
 
 __all__ = ["attack_at_accuracy", "sweep_budgets"]
+
+_MAX_MISS_POINTS = 10
 
 
 def sweep_budgets(
@@ -32,7 +34,7 @@ def sweep_budgets(
         raise AsvadvError(f"budgets must list decibels above 0, such as [0.5, 1]; not {budgets}")
     if takes_waveforms(job.input(f"train/{job.system}")):
         return job.say(NO_FEATURES)
-    _evaluate(job, attack, sorted(budgets), defenses, batch_size, seed, adaptive=False)
+    _evaluate(job, attack, sorted(budgets), defenses, batch_size, seed)
 
 
 def attack_at_accuracy(
@@ -45,8 +47,7 @@ def attack_at_accuracy(
     if takes_waveforms(job.input(f"train/{job.system}")):
         return job.say(NO_FEATURES)
     swept = Results.read(job.input(f"budget_sweep/{job.system}")).rows
-    bare = (r for r in swept if (r["metric"], r["defense"]) == ("accuracy_pct", NO_DEFENSE))
-    budgets, accuracies = zip(*sorted((r["eps"], r["value"]) for r in bare), strict=True)
+    budgets, accuracies = zip(*_bare_accuracies(swept), strict=True)
     falling = np.minimum.accumulate(accuracies)
     if not falling[-1] <= accuracy_pct < falling[0]:
         note = (
@@ -56,7 +57,7 @@ def attack_at_accuracy(
         return Results(warnings=[note]).write(job.folder)
     eps = float(f"{np.interp(-accuracy_pct, -falling, budgets):.2g}")
     job.say(f"the budget is {eps:g} dB")
-    _evaluate(job, attack, [eps], defenses, batch_size, seed, adaptive=True)
+    _evaluate(job, attack, [eps], defenses, batch_size, seed, accuracy_pct)
 
 
 def _evaluate(
@@ -66,13 +67,26 @@ def _evaluate(
     defenses: Defenses,
     batch_size: int,
     seed: int,
-    adaptive: bool,
+    aim_pct: float | None = None,
 ) -> None:
     scenario = Spoofs(job, seed, on_waveform=False)
     systems, test = scenario.systems(defenses), scenario.examples("test")
     runs = [Run(systems), named(scenario.run(systems, attack, budgets), "pgd")]
-    for system in systems[1:] if adaptive else ():
+    for system in systems[1:] if aim_pct is not None else ():
         runs.append(named(scenario.run([system], attack, budgets), "pgd", "_aware"))
     [found] = scenario.gather((runs, test, test.by_length(batch_size)))
     outcomes = [o if o.setting.attack == CLEAN else o.under(domain="features") for o in found]
-    scenario.write(outcomes, rows(outcomes, SpoofDetection.metrics))
+    made = rows(outcomes, SpoofDetection.metrics)
+    left = _bare_accuracies(made)[-1][1]
+    if aim_pct is not None and abs(left - aim_pct) > _MAX_MISS_POINTS:
+        scenario.results.warnings.append(
+            f"At {budgets[0]:g} dB {job.system} keeps {left:.1f} %, far from the operating "
+            f"point of {aim_pct:g} %: add budgets near it to budget_sweep.budgets."
+        )
+    scenario.write(outcomes, made)
+
+
+def _bare_accuracies(found: Sequence[Row]) -> list[tuple[float, float]]:
+    """Each budget, from 0 up, with the accuracy behind no filter."""
+    bare = (r for r in found if (r["metric"], r["defense"]) == ("accuracy_pct", NO_DEFENSE))
+    return sorted((each["eps"], each["value"]) for each in bare)

@@ -126,7 +126,7 @@ class Trials(Scenario):
         if job.why_unusable(name) or self.threat.name:
             return run
         ours, theirs = job_settings(job.folder), job_settings(job.options.exp_dir / name)
-        for key in "attack", "max_trials", "seed", "channel":
+        for key in "attack", "max_trials", "seed", "channel", "threat":
             if Section(key, ours.node.get(key)).flat() != Section(key, theirs.node.get(key)).flat():
                 return run
         for threat in run.threats:

@@ -12,9 +12,9 @@ from asvadv.data.balanced import Balanced, BalancedFeatures
 from asvadv.data.excerpts import BalancedExcerpts, Clips
 from asvadv.data.labels import CM_CLASSES
 from asvadv.errors import AsvadvError
-from asvadv.experiment.job import Job
-from asvadv.loaders.experiment import find_weights
-from asvadv.models.weights import load_weights
+from asvadv.experiment.job import Job, job_settings
+from asvadv.loaders.experiment import find_weights, load_countermeasure
+from asvadv.models.weights import fill, load_weights
 from asvadv.steps.prepare.features import open_store
 from asvadv.steps.preparing import prepared
 from asvadv.steps.runtime import take_untrained, watch_named_files
@@ -50,14 +50,14 @@ def train_countermeasure(
     """Train ``model(n_classes=2)`` on balanced batches, from ``start_from``'s weights if named.
 
     With ``waveform_seconds`` the model takes excerpts of the audio, and not the stored features.
-    With no ``epochs`` it is taken as it comes, which suits a pretrained one.
+    With no ``epochs`` such a model is taken as it comes, which suits a pretrained one.
 
     Over the first ``ramp_epochs`` the adversary's budget grows to its full size. After
     them, training has converged, and stops, once ``patience`` epochs in a row have not
     lowered the best training loss by the share ``tolerance``.
     """
     watch_named_files(job, "model")
-    if epochs == 0 and not start_from:
+    if epochs == 0 and waveform_seconds and not start_from:
         model(n_classes=len(CM_CLASSES))  # so that a bad source stops this stage
         return take_untrained(job)
     common = optimizer, lr_scheduler, epochs, batch_size, max_grad_norm, seed
@@ -77,7 +77,11 @@ def train_countermeasure(
     torch.manual_seed(seed)
     network = model(n_classes=len(CM_CLASSES))
     if start_from:
-        load_weights(network, find_weights(job.input(f"train/{start_from}")))
+        origin = job.input(f"train/{start_from}")
+        if job_settings(origin).node["epochs"]:
+            load_weights(network, find_weights(origin))
+        else:
+            fill(network, load_countermeasure(origin).state_dict(), origin, "such model")
     counter = _counter(epochs, clean_epochs + ramp_epochs, patience, tolerance)
     hparams |= {"attack_input": "audio" if waveform_seconds else "feats", "counter": counter}
     schedule.fit(job, network, examples, hparams | {"start_epoch": examples.set_epoch})

@@ -1,7 +1,7 @@
 """Finding BTAS's utterances in the session videos, and checking that by transcripts."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,14 +14,14 @@ from asvadv.corpora import video_map as maps
 from asvadv.corpora.alignment import Recording
 from asvadv.corpora.avspoof import Release
 from asvadv.corpora.sampling import in_turn, shuffled
-from asvadv.corpora.transcripts import Fitness, Transcribe, difference, try_recognizer
+from asvadv.corpora.transcripts import Transcribe, difference, try_recognizer
 from asvadv.data import SAMPLE_RATE, DataDir, Utterance, read_audio
 from asvadv.data.audio import LSB, Samples
 from asvadv.data.speakers import known_speakers
 from asvadv.errors import AsvadvError, some_of
 from asvadv.evaluation.metrics import Estimate, share
 from asvadv.evaluation.outcomes import Setting
-from asvadv.evaluation.rows import row
+from asvadv.evaluation.rows import Row, row
 from asvadv.experiment.job import Job
 from asvadv.metrics.bootstrap import SpeakerDraws
 from asvadv.models.recognizers import SpeechBrainRecognizer, TransformersRecognizer
@@ -82,16 +82,20 @@ def check_transcripts(
     data, aligned = prepared(job, GENUINE), DataDir.read(job.input("align") / ALIGNED)
     transcribe = _recognizer(job, source)
     unchecked = "there is no recogniser; set librispeech_root or pretrained_recognizer"
+    measured: list[Row] = []
     if transcribe:
         keys = _other_sentences(utterance_table(job, GENUINE, "utt2stem"), trial_utterances)
         fitness = try_recognizer(transcribe, [data.load_audio(k) for k in keys], most_difference)
         job.say(str(fitness))
+        for name, value in ("noisy_copy", fitness.steady), ("other_sentence", fitness.confused):
+            agreeing = Estimate(100 * value, fitness.n)
+            measured.append(row(Setting(_SYSTEM), f"{name}_agrees_pct", agreeing))
         unchecked = "" if fitness.enough else f"the recogniser is too weak: {fitness}"
     if unchecked or not transcribe:
         warning = f"The alignment was not checked by transcripts, since {unchecked}."
         job.say(f"Warning: {warning}")
         aligned.write(job.folder / ALIGNED)
-        Results(warnings=[warning]).write(job.folder)
+        Results(warnings=[warning], rows=measured).write(job.folder)
         return
     kept, problems = [], []
     for utterance, span in _spans(aligned):
@@ -103,7 +107,7 @@ def check_transcripts(
             kept.append(utterance)
         else:
             problems.append('{} says "{}", and its video "{}"'.format(utterance.id, *texts))
-    _keep(job, aligned, kept, problems, "transcripts_agree_pct", "disagreements", fitness)
+    _keep(job, aligned, kept, problems, "transcripts_agree_pct", "disagreements", measured)
 
 
 def _keep(
@@ -113,17 +117,13 @@ def _keep(
     problems: list[str],
     metric: str,
     listing: str,
-    fitness: Fitness | None = None,
+    more: Sequence[Row] = (),
 ) -> None:
     keys, speakers = {utterance.id for utterance in kept}, known_speakers(tried)
     draws = SpeakerDraws.of_names([speakers.get(utterance.id) for utterance in tried])
     estimate = share((utterance.id in keys for utterance in tried), draws)
     results = Results(rows=[row(Setting(_SYSTEM), metric, estimate)] if estimate else [])
-    if fitness:
-        shares = {"noisy_copy": fitness.steady, "other_sentence": fitness.confused}
-        for name, value in shares.items():
-            found = Estimate(100 * value, fitness.n)
-            results.rows.append(row(Setting(_SYSTEM), f"{name}_agrees_pct", found))
+    results.rows += more
     cause = f"are left without video: {some_of((each.split()[0] for each in problems), 2)}"
     results.warnings += list_left_out(job, problems, f"genuine utterance(s) {cause}", listing)
     if not kept:

@@ -249,7 +249,7 @@ report: !name:asvadv.steps.reporting.write_report
       title: Accuracy (%) at the paper's operating point
       note: >-
         Each system's budget is the one that leaves it about as accurate, with no filter, as the paper's models are at 5 dB.
-        pgd10_aware is adaptive.
+        pgd10_aware is Algorithm 1 through the filter; a stronger attack may leave less.
       rows: {metric: accuracy_pct}
     - step: waveform_attacks
       title: !ref "Accuracy (%) with the waveform attacked by <wave_eps_lsb> steps of 16-bit audio"

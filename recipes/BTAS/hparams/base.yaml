@@ -172,7 +172,7 @@ report: !name:asvadv.steps.reporting.write_report
     - step: [align, transcripts, mouths]
       title: Genuine utterances that are found in their video, and whose transcripts then agree (%)
       systems: [alignment]
-      rows: {}
+      rows: {metric: [aligned_pct, transcripts_agree_pct]}
     - step: score
       title: Table 4.3. EER (%), mean and deviation over the runs
       note: >-

@@ -34,7 +34,7 @@ score: {by_attack: true, delays: [-2, -1, 0, 1, 2]}
 eps: [0.0005, 0.005]
 ensemble: {steps: 20, restarts: 0, queries: 0, long_run: 0}
 max_genuine: 100
-attack_spoofs: {max_spoofs: 20}
+attack_spoofs: {max_spoofs: 20, kinds: [vocoded]}  # which every system can detect
 
 report:
   sections:

@@ -260,7 +260,8 @@ report: !name:asvadv.steps.reporting.write_report
       title: Table 1. EER (%) with no defence, and on each transform's output, under BIM
       note: >-
         A budget of 20/32768 is 20 steps of 16-bit audio. The attacker does not know the transform.
-        worst_case takes each trial's most misleading score, under BIM and the attack suite of asvadv audit.
+        worst_case takes each trial's most misleading score, under BIM and the attack suite of asvadv audit; with no ensemble
+        for this step, as in the preset pretrained, under BIM alone.
         The paper's results are Wu 2022's, for VoxCeleb1's 37,720 trials and a ResNet trained on VoxCeleb2.
       rows: {metric: eer_pct}
       headline: true

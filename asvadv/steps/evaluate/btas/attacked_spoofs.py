@@ -15,7 +15,7 @@ from asvadv.data import FRAME_RATE
 from asvadv.data.labels import BONAFIDE, CM_CLASSES
 from asvadv.defenses.detector import false_alarms
 from asvadv.defenses.screen import Screen
-from asvadv.errors import AsvadvError
+from asvadv.errors import AsvadvError, suggest
 from asvadv.evaluation.evaluate import Run, evaluate
 from asvadv.evaluation.examples import ExampleSet
 from asvadv.evaluation.outcomes import by_class
@@ -47,17 +47,18 @@ def attack_spoofs(
     max_spoofs: int,
     max_genuine: int,
     seed: int,
+    kinds: Sequence[str] = (),
 ) -> None:
     """How many attacked spoofs, and genuine clips, pass the system's first run and its detector.
 
     ``attack`` changes all that the model takes, and does not know the detector; the suite does.
     On development data, the countermeasure gets its equal-error threshold, and the detector that
-    for the false-positive rate ``fpr``.
+    for the false-positive rate ``fpr``. ``kinds`` names the spoofing attacks to use, if not all.
     """
     check_budgets([attack], eps)
     if min(max_spoofs, max_genuine) < 1 or not 0 < fpr < 1:
         raise AsvadvError("max_spoofs and max_genuine must be 1 or more, and fpr between 0 and 1")
-    scenario = _Spoofs(job, seed)
+    scenario = _Spoofs(job, seed, kinds)
     screen = Screen(scenario.model, squeezers).to(scenario.device)
     bare, guarded = _Squeezing(screen, job.system), _Squeezing(screen, job.system, fpr)
     dev = scenario.sample("dev", max_genuine, max_genuine)
@@ -90,8 +91,9 @@ def attack_spoofs(
 
 
 class _Spoofs(Scenario):
-    def __init__(self, job: Job, seed: int) -> None:
+    def __init__(self, job: Job, seed: int, kinds: Sequence[str]) -> None:
         super().__init__(job, seed)
+        self.kinds = kinds
         folder = job.input(f"train/{job.system}")
         self.model, self.seconds = load_run(folder), job_settings(folder).node["seconds"]
 
@@ -102,7 +104,10 @@ class _Spoofs(Scenario):
         for key in shuffled((each.id for each in clips.data), self.seed):
             kinds.setdefault(clips.data[key].label != BONAFIDE and attacks[key], []).append(key)
         chosen = [Example(key, key, 1) for key in kinds.pop(False, [])[:genuine]]
-        chosen += [Example(key, key, 0) for key in in_turn(kinds.values())[:spoofs]]
+        for name in (name for name in self.kinds if name not in kinds):
+            raise AsvadvError(f"{part} has no spoofs of the kind '{name}'; {suggest(name, kinds)}")
+        wanted = in_turn(kinds[name] for name in self.kinds or kinds)
+        chosen += [Example(key, key, 0) for key in wanted[:spoofs]]
         found = ExampleSet(clips.data, with_speakers(chosen, clips.data), list(CM_CLASSES))
         more: dict[str, Any] = {"crops": clips.crops, "max_seconds": self.seconds}
         return replace(found, device=self.device, seed=self.seed, **more)
