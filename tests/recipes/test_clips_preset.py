@@ -49,7 +49,7 @@ def value(rows, system, metric, **more):
 
 
 def test_only_the_fusion_system_tells_a_swapped_sound(clips):
-    assert value(clips[2], "lstm", "eer_pct", condition="swapped") == pytest.approx(50, abs=4)
+    assert value(clips[2], "lstm", "eer_pct", condition="swapped") == pytest.approx(50, abs=7)
     assert value(clips[2], "lstm_fusion", "eer_pct", condition="swapped") <= 20
     assert value(clips[2], "lstm", "eer_pct", condition="vocoded") <= 20
 

@@ -160,10 +160,12 @@ attack_spoofs: !name:asvadv.steps.evaluate.btas.attacked_spoofs.attack_spoofs
   squeezers: !ref <squeezers>
   fpr: 0.05
   attack: !ref <mifgsm>
+  aware: !new:asvadv.attacks.APGD {eps: 0, steps: 30, stop_when_fooled: true}
   eps: !ref <eps>
   ensemble: !ref <ensemble>
   max_spoofs: 200
   max_genuine: !ref <max_genuine>
+  batch_size: !ref <test_batch_size>
   seed: !ref <seed>
 
 report: !name:asvadv.steps.reporting.write_report
@@ -254,8 +256,8 @@ report: !name:asvadv.steps.reporting.write_report
     - step: attack_spoofs
       title: Spoofs that pass (%) when the countermeasure itself is attacked
       note: >-
-        mifgsm10 changes the audio and any video, and does not know the detector. worst_case adds the attack suite of
-        asvadv audit, which does. The thresholds are from development data.
+        mifgsm10 changes the audio and any video, and does not know the detector. apgd30_aware does, and so
+        does the attack suite of asvadv audit, which worst_case adds for a system that has an ensemble. The thresholds are from development data.
       rows: {metric: bypass_pct}
     - step: attack_spoofs
       title: Genuine clips that pass at those thresholds (%)

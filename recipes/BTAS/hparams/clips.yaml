@@ -16,9 +16,9 @@ seconds: 1.2
 lcnn: {width: 16, dropout: 0.3}
 lstm: {hidden: 16, layers: 1}
 mouth_cnn: {channels: [16, 32, 32], dims: 32}
-systems:
-  lstm_fusion: {lstm_fusion: {synchrony_dims: 32}, synchrony_weight: 1.0}  # past the thesis
-  thesis_fusion: {model: !ref <lstm_fusion>}  # the same without that
+systems:  # on a CPU the attack suite takes these two a minute for each spoof, so they go without it
+  lstm_fusion: {lstm_fusion: {synchrony_dims: 32}, synchrony_weight: 1.0, ensemble: null}  # past the thesis
+  thesis_fusion: {model: !ref <lstm_fusion>, ensemble: null}  # as in the thesis
 epochs: 8
 examples_per_epoch: 640
 batch_size: 16
@@ -65,8 +65,8 @@ report:
     - step: attack_spoofs
       title: Spoofs that pass (%) when the countermeasure itself is attacked
       note: >-
-        mifgsm10 changes the audio and any video, and does not know the detector. worst_case adds the attack suite of
-        asvadv audit, which does. The thresholds are from development data.
+        mifgsm10 changes the audio and any video, and does not know the detector. apgd30_aware does, and so
+        does the attack suite of asvadv audit, which worst_case adds for a system that has an ensemble. The thresholds are from development data.
       rows: {metric: bypass_pct}
     - step: attack_spoofs
       title: Genuine clips that pass at those thresholds (%)

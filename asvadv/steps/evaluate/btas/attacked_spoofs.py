@@ -42,20 +42,23 @@ def attack_spoofs(
     squeezers: Mapping[str, nn.Module],
     fpr: float,
     attack: Attack,
+    aware: Attack,
     eps: Sequence[float],
     ensemble: Ensemble,
     max_spoofs: int,
     max_genuine: int,
+    batch_size: int,
     seed: int,
     kinds: Sequence[str] = (),
 ) -> None:
     """How many attacked spoofs, and genuine clips, pass the system's first run and its detector.
 
-    ``attack`` changes all that the model takes, and does not know the detector; the suite does.
-    On development data, the countermeasure gets its equal-error threshold, and the detector that
-    for the false-positive rate ``fpr``. ``kinds`` names the spoofing attacks to use, if not all.
+    ``attack`` changes all that the model takes, and does not know the detector; ``aware`` and the
+    suite do. On development data, the countermeasure gets its equal-error threshold, and the
+    detector that for the false-positive rate ``fpr``. ``kinds`` names the spoofing attacks to use,
+    if not all.
     """
-    check_budgets([attack], eps)
+    check_budgets([attack, aware], eps)
     if min(max_spoofs, max_genuine) < 1 or not 0 < fpr < 1:
         raise AsvadvError("max_spoofs and max_genuine must be 1 or more, and fpr between 0 and 1")
     scenario = _Spoofs(job, seed, kinds)
@@ -76,6 +79,8 @@ def attack_spoofs(
         Run([bare, guarded]),
         scenario.run([bare, guarded], attack, eps, bounds=BOUNDS, **changed),
     ]
+    adaptive = scenario.run([guarded], aware, eps, bounds=BOUNDS, **changed)
+    runs.append(replace(adaptive, names={n: f"{name}_aware" for n, name in adaptive.names.items()}))
     for system in bare, guarded:
         runs += scenario.suite(ensemble, system, eps, survivors=True, **changed)
     genuine, spoofs = (
@@ -83,7 +88,9 @@ def attack_spoofs(
         scenario.sample("test", 0, max_spoofs),
     )
     plans = (runs[:1], genuine), (runs, spoofs)
-    clean, attacked = scenario.gather(*((r, own, batched(own.examples, 1)) for r, own in plans))
+    clean, attacked = scenario.gather(
+        *((r, own, batched(own.examples, batch_size)) for r, own in plans)
+    )
     outcomes = [*clean, *with_worst_case(attacked)]
     made = rows(clean, ["genuine_accepted_pct"])
     made += rows(outcomes[len(clean) :], ["bypass_pct"])
