@@ -75,10 +75,9 @@ fi
 if stage 11 "Rank the loss ablation by the attack suite, and compare the gradients of HAT's terms"; then
   if $ablation && $ranks; then
     in_parts step_for_each "$ablation_systems" audit
-    in_parts step_for_each "$ablation_systems" half_audit
     step_for_each hat10 loss_gradients
   else
-    echo "half_audit: left out; run it with --ablation true"
+    echo "loss_gradients: left out; run it with --ablation true"
   fi
 fi
 

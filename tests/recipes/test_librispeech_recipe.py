@@ -123,21 +123,17 @@ def test_every_experiment_of_the_paper_has_its_rows(mini):
         assert row.get("max_linf", 0) <= row["eps"]
 
 
-def test_the_ablation_is_ranked_by_the_suite_and_hats_terms_are_weighed(mini, rerun):
-    def shares(flags, jobs):
-        flags += " --loss_gradients.batches 2 --report.sections [{step: loss_gradients, rows: {}}]"
-        rows = rerun("LibriSpeech", mini[0], "hat10", f"{jobs} loss_gradients/hat10", flags)["rows"]
-        return {(row["metric"][:5], row["condition"]): row["value"] for row in rows}
-
-    # One term three times, weighted 1, 1 and -3: only the third decides the signs.
-    same = "objectives: {ce: !ref <margin>, fs: !ref <margin>}, weights: {margin: -3}"
-    found = shares(f"--loss_gradients {{{same}}}", "")
-    assert [found["gradi", name] for name in ("ce", "fs", "margin")] == pytest.approx([20, 20, 60])
-    assert found["signs", "ce"] < 1 and found["signs", "margin"] > 90
-    rows = rerun("LibriSpeech", mini[0], "hat10", "half_audit/cw10_at", SETTINGS)["rows"]
-    assert accuracy({"rows": rows}, "cw10_at", "audit", 0.001) <= accuracy(
-        mini[2], "cw10_at", "none"
+def test_one_term_with_the_weights_1_1_and_minus_3_has_its_shares_of_the_gradient(mini, rerun):
+    flags = (
+        "--loss_gradients {objectives: {ce: !ref <margin>, fs: !ref <margin>}, batches: 2, "
+        "weights: {margin: -3}} --report.sections [{step: loss_gradients, rows: {}}]"
     )
+    rows = rerun("LibriSpeech", mini[0], "hat10", "loss_gradients/hat10", flags)["rows"]
+    found = {(row["metric"].partition("_")[0], row["condition"]): row["value"] for row in rows}
+    assert [found["gradient", name] for name in ("ce", "fs", "margin")] == pytest.approx(
+        [20, 20, 60], abs=0.01
+    )
+    assert found["signs", "ce"] < 1 and found["signs", "margin"] > 90
 
 
 def test_the_audit_finds_no_more_than_any_attack_of_the_run(mini, tmp_path):

@@ -54,7 +54,7 @@ def test_aasist_is_a_system_as_it_comes_or_trained_here(repo, real_data, tmp_pat
     wavs = torch.from_numpy(test.load_audio(key))[None]
     assert load_model(weights)(wavs).diff().item() == pytest.approx(float(score), abs=1e-3)
     assert load_model(exp / "train/aasist")(wavs).shape == (1, 2)
-    torch.save(torch.load(weights) | {"out_layer.bias": torch.zeros(2)}, weights)
+    torch.save(torch.load(weights, "cpu") | {"out_layer.bias": torch.zeros(2)}, weights)
     assert run(*where, "train/pretrained data", root) == []
     assert "a.pth have changed" in capsys.readouterr().out
 

@@ -90,7 +90,7 @@ def test_mini_shows_the_verifier_collapse_and_has_every_figure(mini):
 
 def test_the_coarse_detector_is_better_than_chance(mini):
     """The paper's own need a well-trained verifier: see test_trained_models.py."""
-    assert row(mini[2], "auc", "gl_coarse", "bim5", 20)["ci95"][0] > 0.5
+    assert row(mini[2], "auc", "gl_coarse", "bim5", 5)["ci95"][0] > 0.5
 
 
 def test_a_detector_finds_the_same_in_saved_audio_and_ignores_another_attacks(

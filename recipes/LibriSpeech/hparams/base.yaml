@@ -226,15 +226,6 @@ audit: !name:asvadv.steps.evaluate.identification.audit_classifier
   channel: !ref <channel>
   threat: !ref <threat>
 
-# Where the suite leaves nothing at eps, half of it still tells the systems apart. Many survive that, so its suite is shorter.
-half_audit: !name:asvadv.steps.evaluate.identification.audit_classifier
-  eps: !ref <eps> / 2
-  bounds: !ref <bounds>
-  ensemble: {steps: 30, restarts: 0, rivals: 1, queries: 0, long_run: 0}
-  seed: !ref <seed>
-  channel: !ref <channel>
-  threat: !ref <threat>
-
 loss_gradients: !name:asvadv.steps.evaluate.hybrid_loss.compare_gradients
   objectives: {ce: !ref <cross_entropy>, fs: !ref <scattering>, margin: !ref <margin>}
   weights: {ce: !ref <ce_weight>, fs: !ref <fs_weight>, margin: !ref <margin_weight>}
@@ -286,9 +277,8 @@ report: !name:asvadv.steps.reporting.write_report
         cw10_at on the margin (cw) alone, and the others on two of the three.
       systems: [pgd10_at, fs10_at, cw10_at, ce_fs10_at, ce_cw10_at, fs_cw10_at, hat10]
       compare_with: hat10
-    - step: [ablation, audit, half_audit]
+    - step: [ablation, audit]
       title: The loss ablation's accuracy (%) under the paper's attacks and under the attack suite
-      note: At half the budget, the suite is a shortened one.
       systems: [pgd10_at, fs10_at, cw10_at, ce_fs10_at, ce_cw10_at, fs_cw10_at, hat10]
       rows: {metric: accuracy_pct}
     - step: loss_gradients
