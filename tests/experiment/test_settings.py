@@ -86,7 +86,7 @@ def test_each_preset_builds_every_step_and_the_papers_adversaries(folder, preset
     steps = [
         k for k, v in settings.resolved().items() if "asvadv.steps" in str(getattr(v, "tag", ""))
     ]
-    assert len(steps) == 12 and all(callable(settings.section(step).build()) for step in steps)
+    assert len(steps) == 13 and all(callable(settings.section(step).build()) for step in steps)
     logits, goal = torch.randn(4, 5), Goal(torch.arange(4), clean_logits=torch.randn(4, 5))
     attacks = {
         s: training(folder, "", s, preset)["adversary"] for s in ("pgd10_at", "fs10_at", "hat10")

@@ -19,7 +19,7 @@ from asvadv.models.recognizers import TransformersRecognizer
 SETTINGS = (
     "--data {seconds: 0.8, vocoder: {iterations: 2}} --seconds 0.72 --crop_size 16 --runs 1 "
     "--mouth_cnn {channels: [8, 8], dims: 8} --epochs 3 --examples_per_epoch 320 --lr 0.01 "
-    "--timing {utterances: 2, repeats: 1} --ensemble.steps 4 --eps [0.02] "
+    "--timing {utterances: 2, repeats: 1} --ensemble.steps 4 --eps [0.0002] "
     "--attack_spoofs {max_spoofs: 4, fpr: 0.1}"
 )
 
