@@ -45,7 +45,8 @@ def test_yaml_in_the_docs_builds():
     [p for p in PAGES if '--hparams "' in p.read_text() and p != EXTENDING],
     ids=lambda p: p.parent.name,
 )
-def test_overrides_in_the_docs_build(page):
+def test_overrides_in_the_docs_build(page, monkeypatch):
+    monkeypatch.setattr("asvadv.defenses.HifiGan.load", lambda source: None)  # it names no real one
     recipe = page.parent if page.parent.parent.name == "recipes" else REPO / "recipes/LibriSpeech"
     for command in page.read_text().replace("\\\n", " ").splitlines():
         if not (flags := re.search(r"--hparams (['\"])(.*?)\1", command)):

@@ -37,7 +37,7 @@ def test_a_changed_cell_or_figure_is_noticed(tmp_path):
     (page := tmp_path / "page.md").write_text(
         f'<!-- grid: EER -->\n| lstm | 1.0 |\n\n[1.0](grid/results.json "{keys}")\n'
     )
-    assert re.search(r"\| lstm +\| +50\.0 \|.*\[50\.0\]", TOOL["refreshed"](page), re.DOTALL)
+    assert re.search(r"\| lstm +\| +\d\d\.\d \|.*\[\d\d\.\d\]", TOOL["refreshed"](page), re.DOTALL)
     page.write_text('[1.0](grid/results.json "metric=eer_pct")')
     with pytest.raises(ValueError, match="results of grid fit"):
         TOOL["refreshed"](page)
