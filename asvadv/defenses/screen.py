@@ -22,14 +22,15 @@ class Screen(ScoreDifferenceDetector):
 
     def scores(self, clip: Clip) -> Tensor:
         """``(batch, 2)``: the distance, and the log-odds of bona fide. The video shows mouths."""
-        used: Any = clip if self.frame_rate else {"audio": clip["audio"]}
-        plain, squeezed = self.outputs(used)
+        plain, squeezed = self.outputs(self._taken(clip))
         return torch.stack([l1_distance(plain, squeezed), _log_odds(plain)], 1)
 
     def log_odds(self, clip: Clip) -> Tensor:
         """``(batch,)``: the second of the ``scores``, at half their cost."""
-        used: Any = clip if self.frame_rate else {"audio": clip["audio"]}
-        return _log_odds(self.model(used))
+        return _log_odds(self.model(self._taken(clip)))
+
+    def _taken(self, clip: Clip) -> Any:
+        return clip if self.frame_rate else {"audio": clip["audio"]}
 
 
 def _log_odds(posteriors: Tensor) -> Tensor:

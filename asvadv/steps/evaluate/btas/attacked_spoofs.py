@@ -91,10 +91,9 @@ def attack_spoofs(
     clean, attacked = scenario.gather(
         *((r, own, batched(own.examples, batch_size)) for r, own in plans)
     )
-    outcomes = [*clean, *with_worst_case(attacked)]
-    made = rows(clean, ["genuine_accepted_pct"])
-    made += rows(outcomes[len(clean) :], ["bypass_pct"])
-    scenario.write(outcomes, made)
+    attacked = with_worst_case(attacked)
+    made = rows(clean, ["genuine_accepted_pct"]) + rows(attacked, ["bypass_pct"])
+    scenario.write([*clean, *attacked], made)
 
 
 class _Spoofs(Scenario):
