@@ -1,8 +1,11 @@
 import json
 import os
+import runpy
+import shlex
 import shutil
 import subprocess
 import sys
+import tempfile
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
@@ -120,15 +123,36 @@ def data_dir(tmp_path):
 
 
 @pytest.fixture(scope="session")
-def run_sh(repo, tmp_path_factory):
+def warm_python(repo):
+    """A program for ``ASVADV_PYTHON`` that starts a step at once. Signals do not reach the step."""
+    script = repo / "tests/warm_python.py"
+    with tempfile.TemporaryDirectory() as folder:  # a socket's path must be short
+        address, python = f"{folder}/socket", Path(folder, "python")
+        client = shlex.join([sys.executable, "-I", str(script), address])
+        python.write_text(f'#!/usr/bin/env bash\nexec {client} "$@"\n')
+        python.chmod(0o755)
+        with subprocess.Popen(
+            [sys.executable, script, "--serve", address],
+            env=os.environ | runpy.run_path(str(script))["AT_START"],
+            stdout=subprocess.PIPE,
+        ) as server:
+            try:
+                assert server.stdout.readline() == b"ready\n"
+                yield str(python)
+            finally:
+                server.kill()
+
+
+@pytest.fixture(scope="session")
+def run_sh(repo, tmp_path_factory, warm_python):
     """Makes a function that calls a recipe as users do, from another directory."""
 
     def for_recipe(name):
-        def start(*arguments, **options):
+        def start(*arguments, python=sys.executable, **options):
             return subprocess.Popen(
                 [repo / "recipes" / name / "run.sh", "--ngpu", "0", "--nj", "1", *arguments],
                 cwd=tmp_path_factory.getbasetemp(),
-                env=os.environ | {"ASVADV_PYTHON": sys.executable, name.upper(): ""},
+                env=os.environ | {"ASVADV_PYTHON": python, name.upper(): ""},
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
                 text=True,
@@ -137,7 +161,7 @@ def run_sh(repo, tmp_path_factory):
             )
 
         def run(*arguments, fails=False):
-            with start(*arguments) as process:
+            with start(*arguments, python=warm_python) as process:
                 output = process.stdout.read()
             assert bool(process.returncode) == fails, output
             return output

@@ -83,8 +83,10 @@ def test_the_additions_run_in_an_audit(tmp_path, monkeypatch, capsys):
     assert rows["worst_case", "quiet_successes"]["value"] == 0
 
 
-def test_the_added_attack_model_and_corpus_run_in_a_copied_recipe(tmp_path, speech, monkeypatch):
-    monkeypatch.setenv("ASVADV_PYTHON", sys.executable)
+def test_the_added_attack_model_and_corpus_run_in_a_copied_recipe(
+    tmp_path, speech, monkeypatch, warm_python
+):
+    monkeypatch.setenv("ASVADV_PYTHON", warm_python)
     for name in "ann_1", "ann_2", "bob_1", "bob_2":
         write_audio(tmp_path / f"corpus/{name}.wav", speech * (0.1 if "ann" in name else 1))
     assert main(["recipe", "LibriSpeech", str(tmp_path / "my_exp")]) == 0
