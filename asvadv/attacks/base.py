@@ -8,7 +8,10 @@ from torch import Tensor
 
 @runtime_checkable
 class Attack(Protocol):
-    """Any object with these two methods can join an audit, or a recipe's ``attacks``.
+    """The interface of an attack: any object that has it can join an audit, or a recipe.
+
+    It is called with ``(model, inputs, labels, lengths=None)``, and returns the adversarial inputs
+    in the form of ``inputs``. It also has the method ``replace``.
 
     Unless it is a ``GradientAttack``, it gets one example at a time: ``(1, samples)`` audio, or a
     mapping where video is attacked too. ``model`` gives ``(batch, classes)`` logits. The caller

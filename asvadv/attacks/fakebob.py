@@ -22,11 +22,11 @@ _PROBE_SIZE, _FIRST_STEP, _LAST_STEP, _DECAY, _PLATEAU = 0.5, 0.5, 0.0005, 0.9, 
 
 
 class FakeBob(GradientAttack):
-    """Steps along a gradient that random probes estimate (Chen and others, 2021).
+    """FAKEBOB (Chen and others, 2021): a black-box attack that estimates the gradient from scores.
 
-    It sees the model's scores alone. Each step asks about ``pairs`` Gaussian directions, their
-    negatives, and its own point, and there are as many steps as ``queries`` pays for. The
-    objective is by default the margin. Shapes and options: ``GradientAttack``.
+    Each step queries the model along ``pairs`` Gaussian directions and their negatives, and at the
+    current point. It takes as many steps as ``queries`` allows. The objective is by default the
+    margin. See :class:`GradientAttack` for the call and the ``options``.
 
     Example
     -------
@@ -50,6 +50,7 @@ class FakeBob(GradientAttack):
 
     @staticmethod
     def min_queries(pairs: int = 25) -> int:
+        """The fewest queries that allow one step with so many ``pairs``."""
         return 2 * pairs + 3
 
     @property

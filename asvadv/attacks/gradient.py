@@ -31,13 +31,14 @@ class _DefaultObjective(CrossEntropy):
 
 
 class GradientAttack:
-    """Projected gradient ascent; the named attacks are settings and step rules of it.
+    """Projected gradient ascent on an objective: the base of FGSM, PGD and the other attacks.
 
     Call it with ``(model, inputs, labels)`` for the adversarial inputs, or use ``run``
     for their measures too. ``inputs`` is a ``(batch, time, ...)`` float tensor, or a
     mapping of such tensors that the model takes as one argument. The model returns
     ``(batch, classes)`` logits, or one score that is positive for class 1. It is held
-    in eval mode and left exactly as it was.
+    in eval mode and left exactly as it was. For a padded batch, add relative ``lengths``, as in
+    SpeechBrain; the padding is never changed.
 
     ``eps``, ``step_size``, ``norm``, ``bounds`` and ``lengths`` may each be a mapping by
     modality. A modality that ``eps`` does not name is not changed.
@@ -63,7 +64,8 @@ class GradientAttack:
     start : tensor, optional
         A point to start from, shaped like the inputs. It is first brought within the budget.
     restarts : int
-        Runs in all. Each example keeps one that fools the model, then the highest objective.
+        The number of runs, the first included. Each example keeps a run that fools the model if
+        there is one, and among equals that with the highest objective.
     momentum : float
         Decay of the sum of L1-normalised gradients; 0 follows the gradient itself.
     bounds : (low, high), optional
@@ -208,9 +210,10 @@ class GradientAttack:
         *,
         seeds: Sequence[int] | None = None,
     ) -> AttackResult:
-        """The adversarial inputs with their success, L-inf, L2 and SNR.
+        """Attack, and return an ``AttackResult``: the inputs with their success, norms and SNR.
 
-        With ``seeds``, one an example, random starts do not depend on batch or device.
+        With ``seeds``, one for each example, random starts do not depend on the batch or the
+        device.
         """
         return self.trace(model, inputs, labels, lengths, at=[self.steps], seeds=seeds)[self.steps]
 

@@ -7,9 +7,9 @@ from asvadv.attacks.named import BIM
 
 
 class MIFGSM(BIM):
-    """BIM along a decaying sum of L1-normalised gradients (Dong 2018).
+    """Momentum iterative FGSM (Dong 2018): BIM along a decaying sum of L1-normalised gradients.
 
-    ``momentum`` is the decay. Shapes and options: ``GradientAttack``.
+    ``momentum`` is the decay. See :class:`GradientAttack` for the call and the ``options``.
 
     Example
     -------

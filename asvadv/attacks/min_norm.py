@@ -17,11 +17,12 @@ _STEP, _RADIUS_CHANGE = (1.0, 0.05), (0.1, 0.002)
 
 
 class FMN(GradientAttack):
-    """The fast minimum-norm attack (Pintor 2021), in L2, with steps that follow its radius.
+    """The fast minimum-norm attack (Pintor 2021), which seeks the smallest successful change in L2.
 
-    Each example keeps the smallest change that fooled the model, of at most ``eps``. The result's
-    ``l2`` and ``snr_db`` measure it, where ``fooled`` is true. An ``objective`` must cross 0 where
-    the model is fooled. Shapes and options: ``GradientAttack``; it attacks one modality.
+    Each example keeps the smallest change that fooled the model, of at most ``eps``. In the result
+    of ``run``, ``l2`` and ``snr_db`` measure it where ``fooled`` is true. An ``objective`` must
+    cross 0 where the model is fooled. It attacks one modality. See :class:`GradientAttack` for the
+    call and the ``options``.
 
     Example
     -------

@@ -13,7 +13,9 @@ from asvadv.errors import AsvadvError
 
 
 class FGSM(GradientAttack):
-    """One step of size ``eps`` (Goodfellow 2015). Shapes and options: ``GradientAttack``.
+    """The fast gradient sign method (Goodfellow 2015): one step of size ``eps``.
+
+    See :class:`GradientAttack` for the call and the ``options``.
 
     Example
     -------
@@ -26,9 +28,9 @@ class FGSM(GradientAttack):
 
 
 class BIM(GradientAttack):
-    """Steps of ``eps / steps`` from the clean input (Kurakin 2017).
+    """The basic iterative method (Kurakin 2017): steps of ``eps / steps`` from the clean input.
 
-    Shapes and options: ``GradientAttack``.
+    See :class:`GradientAttack` for the call and the ``options``.
 
     Example
     -------
@@ -44,9 +46,9 @@ class BIM(GradientAttack):
 
 
 class PGD(GradientAttack):
-    """Steps of ``2.5 * eps / steps`` from a random start (Madry 2018).
+    """Projected gradient descent (Madry 2018): steps of ``2.5 * eps / steps`` from a random start.
 
-    Shapes and options: ``GradientAttack``.
+    A step is at most ``eps``. See :class:`GradientAttack` for the call and the ``options``.
 
     Example
     -------
@@ -63,9 +65,10 @@ class PGD(GradientAttack):
 
 
 class APGD(GradientAttack):
-    """Steps that begin at ``2 * eps``, and halve when they stop gaining (Croce and Hein 2020).
+    """Auto-PGD (Croce and Hein 2020): steps begin at ``2 * eps``, and halve when progress stalls.
 
-    Each example keeps the best point of its way. Shapes and options: ``GradientAttack``.
+    Each example keeps the best point that it has visited. See :class:`GradientAttack` for the call
+    and the ``options``.
 
     Example
     -------
@@ -95,11 +98,12 @@ class APGD(GradientAttack):
 
 
 class AdamPGD(GradientAttack):
-    """Small steps by Adam's rule, which find the narrow valleys of a log spectrum that signs miss.
+    """PGD with small steps by Adam's rule, which suits models that take a log spectrum.
 
-    The step falls from ``6 * eps / steps``, or from ``0.06 * eps`` if that is more. Each
-    example keeps the best point of its way. ``whitened`` evens out the spectrogram of a waveform's
-    gradient before each step. Shapes and options: ``GradientAttack``.
+    Their loss has narrow valleys, which steps along the gradient's sign pass over. The step size
+    falls from ``6 * eps / steps``, or from ``0.06 * eps`` if that is more. Each example keeps the
+    best point that it has visited. ``whitened`` evens out the spectrogram of a waveform's gradient
+    before each step. See :class:`GradientAttack` for the call and the ``options``.
 
     Example
     -------

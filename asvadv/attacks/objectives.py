@@ -55,11 +55,11 @@ class Objective:
         raise NotImplementedError
 
     def fooled(self, logits: Tensor, goal: Goal) -> Tensor:
-        """``(batch,)`` booleans: where the attacker has what it wants."""
+        """Whether the attack has succeeded on each example, as ``(batch,)`` booleans."""
         return (logits.argmax(1) == goal.labels) == goal.targeted
 
     def shortfall(self, logits: Tensor, goal: Goal) -> Tensor:
-        """``(batch,)``: how far the logits still are from that. ``give_up`` goes by it."""
+        """How far each example's logits are from success, as ``(batch,)``; ``give_up`` uses it."""
         return -SignedMargin()(logits, goal)
 
 

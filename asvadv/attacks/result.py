@@ -11,7 +11,10 @@ from asvadv.attacks.budget import Budget
 
 @dataclass(frozen=True)
 class AttackResult:
-    """Adversarial examples and their measures.
+    """Adversarial examples with their success and their size, as ``GradientAttack.run`` gives them.
+
+    For a mapping of modalities, ``adversarial`` is a mapping too. So are ``linf``, ``l2`` and
+    ``snr_db``, with an entry for each attacked modality.
 
     Attributes
     ----------
@@ -21,15 +24,14 @@ class AttackResult:
         ``(batch,)`` booleans: the model is wrong on ``adversarial`` (or, in a targeted
         attack, answers with the target).
     already_fooled
-        ``(batch,)`` booleans: the same on the clean input, which is no credit to the attack.
-    linf, l2
-        ``(batch,)`` norms of the change, in the input's units.
+        ``(batch,)`` booleans: the model was already fooled on the clean input.
+    linf
+        ``(batch,)`` L-inf norms of the change, in the input's units.
+    l2
+        ``(batch,)`` L2 norms of the change, in the input's units.
     snr_db
-        ``(batch,)`` power of the clean input over that of the change, padding left
+        ``(batch,)`` power of the clean input over that of the change, in dB, with padding left
         out; infinite where nothing changed.
-
-    For a mapping of modalities, ``adversarial`` is a mapping too, and so are the three
-    measures, with an entry for each attacked modality.
 
     Example
     -------

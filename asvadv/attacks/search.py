@@ -22,12 +22,13 @@ _NEGATIVE, _CONSTANT, _SPEECH, _TONE = range(4)  # two more kinds are bands of n
 
 
 class BurstSearch(GradientAttack):
-    """Random search that sees the model's scores alone, after Square Attack (Andriushchenko 2020).
+    """A black-box random search on the model's scores, after Square Attack (Andriushchenko 2020).
 
-    Each query changes a stretch of the perturbation, and is kept if the objective rises.
-    Stretches shrink as the queries run out. In a ``(batch, samples)`` waveform a stretch becomes
-    a tone, a band of noise, a copy of the speech, a constant, or its own negative, always at the
-    budget's edge. In other shapes a box becomes a constant. Options: ``GradientAttack``.
+    Each query changes a stretch of the perturbation, and is kept if the objective rises. Stretches
+    shrink as the queries run out. In a ``(batch, samples)`` waveform a stretch becomes a tone, a
+    band of noise, a copy of the speech, a constant, or its own negative, always at the budget's
+    edge. In other shapes a box becomes a constant. See :class:`GradientAttack` for the call and the
+    ``options``.
 
     Example
     -------

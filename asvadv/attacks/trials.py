@@ -13,7 +13,7 @@ def _wants_acceptance(goal: Goal) -> Tensor:
 
 
 class TrialScore(Objective):
-    """The model's one score: down for target trials, and up for nontarget ones.
+    """An objective that lowers the score of target trials, and raises that of nontarget ones.
 
     A trial is accepted where the score is above ``threshold``, which only decides
     what counts as fooled.
@@ -39,7 +39,7 @@ class TrialScore(Objective):
 
 
 class UndetectedTrial(Objective):
-    """Get a trial's decision wrong, and keep within a score-difference detector's threshold.
+    """An objective that flips a trial's decision without alerting a score-difference detector.
 
     The model returns ``(batch, 1 + draws)``: the score, then the score after the detector's
     transform. With several draws of a random transform, their penalties are averaged (EOT).
@@ -49,9 +49,10 @@ class UndetectedTrial(Objective):
     threshold : float
         The verifier accepts above it.
     most_difference : float
-        The difference to keep within. Below the detector's own, it leaves room for randomness.
+        The largest score difference to allow. A value below the detector's threshold leaves room
+        for a random transform.
     penalty : float
-        The weight of the difference's excess, against the score's progress.
+        The weight of any excess over ``most_difference``, against the score's progress.
     margin : float
         How far past ``threshold`` the score is pushed.
 

@@ -119,15 +119,17 @@ def audit(
         ``output``, ``sample_rate`` and ``bonafide_class``.
     data, dev : path or DataDir
         A data dir, a folder of audio or a manifest. ``protocol``, ``trials`` and the like say how
-        to read it; with a list or a subset of its own, ``dev`` is by default ``data``.
+        to read it. ``data`` is attacked, and ``dev`` sets the thresholds. If ``dev_protocol``,
+        ``dev_trials`` or ``dev_subset`` is given, ``dev`` is by default ``data``.
     eps, snr_db : number or list
         Budgets in L-inf, where full scale is 1; or the least signal-to-noise ratios, in dB.
         With neither, each example's smallest successful change is found.
     certify : float
         The deviation of the noise for a certified lower bound, where full scale is 1.
     queries, surrogates
-        Deny the attacker the model's gradient. It may ask for so many scores of each example, or
-        attack these other models, each of which is given as ``model`` is.
+        Either denies the attacker the model's gradient. ``queries`` lets each attack ask for so
+        many scores of each example. ``surrogates`` are other models to attack in its place, each
+        given as ``model`` is.
     cm
         For the task ``"sasv"``: the countermeasure in front of the verifier ``model``.
     channels, defenses, detector

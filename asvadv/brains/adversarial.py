@@ -35,7 +35,7 @@ _DEFAULTS = {
 
 
 class AdversarialBrain(AveragingBrain):
-    """Use it in place of ``speechbrain.Brain``, and name an ``adversary`` in the hparams.
+    """A ``speechbrain.Brain`` that trains adversarially, with the hparams' attack ``adversary``.
 
     Your ``compute_forward`` and ``compute_objectives`` stay as they are. Each training
     batch is attacked, in eval mode and its own precision, through
@@ -44,24 +44,24 @@ class AdversarialBrain(AveragingBrain):
     ``clean_weight * clean loss + adversarial_weight * adversarial loss``. With unequal
     weights ``compute_objectives`` is called once for each half.
 
-    Hyperparameters
-    ---------------
+    The hparams may hold these settings:
+
     adversary : attack or None
         None trains on clean data.
     training_loss : function, or the name of one
-        Takes the place of that loss. It gets the Brain and a clean batch, calls ``perturb``
+        Replaces the weighted sum. It gets the Brain and a clean batch, calls ``perturb``
         itself, and returns the batch that the model saw, the outputs and the loss. Built in are
         ``trades=BETA`` and ``pairing=WEIGHT``; and ``distillation=embeddings``, ``=logits`` or
         ``=values``, which needs no labels.
     teacher : mapping of modules
-        For distillation, in place of the Brain's own of those names. By default it is the model
-        as it is when ``fit`` is called.
+        The teacher for distillation: modules that stand in for the Brain's own of those names. By
+        default it is the model as it is when ``fit`` is called.
     clean_weight, adversarial_weight : float
         Both 1 by default.
     clean_epochs : int
         Epochs of clean training before the adversary joins; 0 by default.
     ramp_epochs : int
-        After them, the adversary's budget grows over so many epochs; 0 by default.
+        After ``clean_epochs``, the adversary's budget grows over so many epochs; 0 by default.
     weight_averaging : float
         The decay, such as 0.995, of a moving average of the weights over the optimiser's steps.
         The average is what is validated, saved and left in the modules. 0, the default, is none.
@@ -244,7 +244,7 @@ class AdversarialBrain(AveragingBrain):
 
     @contextmanager
     def replaced(self, modules: Mapping[str, nn.Module]) -> Iterator[None]:
-        """Within it, ``compute_forward`` runs these modules in place of those of the same names."""
+        """A context manager in which these modules replace the Brain's own of the same names."""
         own = {name: self.modules[name] for name in modules}
         self.modules.update(modules)
         try:

@@ -35,11 +35,12 @@ class Transform(nn.Module):
 
 
 class Channel(nn.Sequential):
-    """Channels in turn, from ``(batch, samples)`` at 16 kHz to the same shape, with a gradient.
+    """A chain of channels, such as a room and then a codec, through which gradients pass.
 
-    ``given`` lists them as ``audit --channel`` names them, or as modules. Each is tried on
-    ``wavs``, which is by default a second of noise on ``device``. ``distorts`` says that the chain
-    does more than round to 16 bits.
+    It maps ``(batch, samples)`` at 16 kHz to the same shape. ``given`` lists the channels as
+    ``asvadv audit --channel`` names them, or as modules. Each is first tested on ``wavs``, which is
+    by default a second of noise on ``device``. The attribute ``distorts`` is true if the chain does
+    more than round to 16 bits.
 
     Example
     -------

@@ -14,7 +14,12 @@ DATA_HELP = "a Kaldi data dir, a folder of audio, or a SpeechBrain, NeMo or Lhot
 def add_reading_options(parser: argparse.ArgumentParser) -> None:
     """The fields of ``Reading``, for every command that takes a user's data."""
     add = parser.add_argument_group("how to read the data").add_argument
-    add("--protocol", type=Path, metavar="FILE", help="the audio's labels, and its speakers")
+    add(
+        "--protocol",
+        type=Path,
+        metavar="FILE",
+        help="a table of each utterance's label and speaker, such as an ASVspoof protocol",
+    )
     add("--trials", type=Path, metavar="FILE", help="a verification trial list")
     add(
         "--enrolments",
@@ -27,14 +32,21 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--subset", metavar="NAME", help="the rows of the protocol or trials to use, such as eval")
     add(
-        "--label-column", metavar="NAME|N", help="the labels' heading there, or their column from 1"
+        "--label-column",
+        metavar="NAME|N",
+        help="the column of labels in the protocol or trials, by heading or by number from 1",
     )
-    add("--bonafide-label", metavar="VALUE", help="which label is bona fide, if they are numbers")
+    add(
+        "--bonafide-label",
+        metavar="VALUE",
+        help="the label of bona fide speech, where labels are numbers such as 0 and 1",
+    )
     add(
         "--speaker-level",
         type=int,
         metavar="N",
-        help="1 for DIR/<speaker>, 2 for DIR/<anything>/<speaker> (default: it is found)",
+        help="the folder level that names the speakers: 1 for DIR/<speaker>, 2 for "
+        "DIR/<anything>/<speaker> (default: detected)",
     )
     add(
         "--audio-root",
@@ -42,16 +54,23 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="the folder that a manifest's relative paths, or its $data_root, start from",
     )
-    add("--allow-pipes", action="store_true", help="run the shell commands that the data names")
+    add(
+        "--allow-pipes",
+        action="store_true",
+        help="run the shell commands in the data, such as wav.scp's pipes; only if you trust it",
+    )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.description = "Check a corpus before you use it in an audit or a recipe."
     actions = parser.add_subparsers(required=True, metavar="ACTION")
     about = "check that a corpus's tables and lists agree, and that its audio can be used"
     validate = actions.add_parser("validate", help=about, description=about)
     validate.add_argument("folder", type=Path, metavar="DATA", help=DATA_HELP)
     add_reading_options(validate)
-    validate.add_argument("--no-audio", action="store_true", help="check the tables only")
+    validate.add_argument(
+        "--no-audio", action="store_true", help="check the tables only, and decode no audio"
+    )
     validate.add_argument("--json", action="store_true", help="print the summary as JSON")
     validate.set_defaults(run=_validate)
 

@@ -19,11 +19,13 @@ _FIGURE = re.compile(r"\[([^]]+)\]\(results/[^)]*\)")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.description = "Copy a recipe, ready to edit and run: DEST/run.sh --help says how."
+    parser.description = "Copy a recipe to edit and run. DEST/run.sh --help lists its stages."
     parser.add_argument(
-        "corpus", metavar="CORPUS", help="ASVspoof2019, BTAS, LibriSpeech or VoxCeleb1"
+        "corpus", metavar="CORPUS", help="the recipe: ASVspoof2019, BTAS, LibriSpeech or VoxCeleb1"
     )
-    parser.add_argument("folder", type=Path, metavar="DEST", help="a new or empty directory")
+    parser.add_argument(
+        "folder", type=Path, metavar="DEST", help="a new or empty directory for the copy"
+    )
     parser.set_defaults(run=_copy)
 
 

@@ -7,7 +7,17 @@ from asvadv.errors import AsvadvError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folders", type=Path, nargs="+", metavar="DIR", help="holds a results.json")
+    parser.description = (
+        "Write a run's HTML report again from its results.json, or compare several runs on one "
+        "page. The tables are printed too."
+    )
+    parser.add_argument(
+        "folders",
+        type=Path,
+        nargs="+",
+        metavar="DIR",
+        help="a folder that holds a results.json, such as an audit's or an experiment's",
+    )
     parser.add_argument(
         "--out",
         type=Path,

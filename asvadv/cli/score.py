@@ -39,27 +39,37 @@ _MIN_SPEAKERS = 10
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.description = "Compute the EER and the challenges' other metrics from a score file."
     tasks = parser.add_subparsers(required=True, metavar="TASK")
 
     def add_task(name: str, about: str, *key_flags: str) -> argparse.ArgumentParser:
         task = tasks.add_parser(name, help=about, description=about)
-        task.add_argument("scores", type=Path, metavar="SCORES", help="a table, as text or JSON")
+        task.add_argument(
+            "scores", type=Path, metavar="SCORES", help="the score file: a table, as text or JSON"
+        )
         task.add_argument(
             *key_flags,
             dest="key",
             type=Path,
             metavar="FILE",
-            help="the trials and their labels (default: the labels in SCORES)",
+            help="the key, which lists the trials and their labels (default: the labels in SCORES)",
         )
         task.add_argument(
-            "--column", metavar="NAME|N", help="the scores' heading, or their column from 1"
+            "--column",
+            metavar="NAME|N",
+            help="the column of scores in SCORES, by heading or by number from 1",
         )
         task.add_argument(
             "--id-column",
             metavar="NAME|N",
-            help="the same for the ids in SCORES; join several with commas",
+            help="the column of ids in SCORES, by heading or by number from 1; join several with "
+            "commas",
         )
-        task.add_argument("--label-column", metavar="NAME|N", help="the same for the true labels")
+        task.add_argument(
+            "--label-column",
+            metavar="NAME|N",
+            help="the column of true labels, by heading or by number from 1",
+        )
         task.add_argument(
             "--subset", metavar="NAME", help="score only this phase of the trials, such as eval"
         )
@@ -67,9 +77,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             "--utt2spk",
             type=Path,
             metavar="FILE",
-            help="each utterance's speaker, for the intervals (default: as the files name them)",
+            help="each utterance's speaker, for the confidence intervals (default: the speakers "
+            "that the scores or the key name)",
         )
-        task.add_argument("--negate", action="store_true", help="for scores of the opposite sign")
+        task.add_argument(
+            "--negate",
+            action="store_true",
+            help="negate the scores, for a system whose low scores mean accept",
+        )
         task.add_argument(
             "--plot", type=Path, metavar="FILE", help="draw the DET curve: .png, .svg or .pdf"
         )
@@ -94,7 +109,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     cm.set_defaults(run=_score_cm)
     asv = add_task("asv", "a speaker verifier: EER and minDCF", "--trials", "--protocol")
     asv.add_argument(
-        "--p-target", type=float, default=0.05, metavar="P", help="minDCF's prior (default: 0.05)"
+        "--p-target",
+        type=float,
+        default=0.05,
+        metavar="P",
+        help="the prior of a target trial, for minDCF (default: 0.05)",
     )
     asv.set_defaults(run=_score_asv)
     sasv = add_task("sasv", "a spoofing-aware verifier: a-DCF and EERs", "--protocol", "--trials")

@@ -15,14 +15,21 @@ _MEANINGS = {
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.description = (
+        "Accept or reject a recording as the enrolled speaker's, by a saved cascade: a detector "
+        "of adversarial input, a spoofing countermeasure and a verifier."
+    )
     parser.add_argument(
         "--system",
         type=Path,
         required=True,
         metavar="DIR",
-        help="a saved cascade, such as exp/cascades/lstm+opv; its modules.yaml is code",
+        help="a saved cascade, such as exp/cascades/lstm+opv; its modules.yaml can run code, "
+        "so use only one that you trust",
     )
-    parser.add_argument("enrol", type=Path, metavar="ENROL", help="the speaker's own recording")
+    parser.add_argument(
+        "enrol", type=Path, metavar="ENROL", help="the enrolment recording of the claimed speaker"
+    )
     parser.add_argument("test", type=Path, metavar="TEST", help="the recording to judge")
     parser.add_argument(
         "--fpr",
@@ -33,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="take the detector's threshold for this false-positive rate, such as 0.05 "
         "(default: the equal-error one)",
     )
-    parser.add_argument("--json", action="store_true", help="print JSON")
+    parser.add_argument("--json", action="store_true", help="print the verdict as JSON")
     parser.add_argument(
         "--fail-on-reject", action="store_true", help=f"exit with {REFUSED} on a rejection"
     )

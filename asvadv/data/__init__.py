@@ -1,4 +1,8 @@
-"""Kaldi data dirs, ark stores, audio and video. ``data.datasets`` hands them to SpeechBrain."""
+"""Reading and writing Kaldi data dirs, ark files, audio and video.
+
+Audio is read at ``SAMPLE_RATE``, 16,000 Hz, and video at ``FRAME_RATE``, 25 frames a second.
+``asvadv.data.datasets`` turns a data dir into a SpeechBrain dataset.
+"""
 
 from asvadv.data.ark import read_ark
 from asvadv.data.audio import SAMPLE_RATE, read_audio, write_audio

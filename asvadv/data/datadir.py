@@ -80,12 +80,12 @@ class DataDir:
 
     @property
     def speakers(self) -> list[str]:
-        """Sorted; a speaker's place here is its class number."""
+        """The speakers in sorted order. A speaker's place in this list is its class number."""
         return sorted({utterance.speaker for utterance in self})
 
     @property
     def warnings(self) -> list[str]:
-        """Sentences on what may not be as meant, in the tables and in the audio loaded so far."""
+        """Warnings about likely mistakes in the tables, and in the audio loaded so far."""
         return self._table_warnings + [
             f"{len(keys)} utterance(s), {some_of(sorted(keys))}: the recording {note}"
             for note, keys in sorted(self._audio_notes.items())

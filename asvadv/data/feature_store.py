@@ -21,7 +21,7 @@ _SCP_ENTRY = re.compile(r"(?P<ark>.+):(?P<offset>\d{1,20})")
 
 
 class StaleFeaturesError(AsvadvError):
-    """The store is missing or unfinished, or was made with other settings: make it again.
+    """A feature store is missing or unfinished, or was made with other settings: make it again.
 
     Example
     -------
@@ -94,7 +94,10 @@ class FeatureStore(Mapping[str, Array]):
         features: Iterable[tuple[str, ArrayLike]],
         settings: Mapping[str, Any],
     ) -> None:
-        """Write shard 1, 2, ... as float32. Different shards may be written at the same time."""
+        """Write ``(id, array)`` pairs as float32, to the ark and scp files of one shard.
+
+        Shards are numbered from 1, and different ones may be written at the same time.
+        """
         ark, scp = _shard_files(directory, shard, settings)
         index: dict[str, str] = {}
         with replacing(ark) as temporary:
@@ -131,7 +134,10 @@ class FeatureStore(Mapping[str, Array]):
 
     @classmethod
     def open(cls, directory: PathLike, settings: Mapping[str, Any]) -> "FeatureStore":
-        """The finished store in ``directory``, or ``StaleFeaturesError``."""
+        """Open the store in ``directory``, which must be finished and made with these ``settings``.
+
+        Otherwise it raises ``StaleFeaturesError``.
+        """
         folder = Path(directory).absolute()
         if not (folder / _RECORD).exists():
             raise StaleFeaturesError(f"{directory}: holds no finished feature store")

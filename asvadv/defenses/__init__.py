@@ -1,4 +1,4 @@
-"""Modules that go in front of a model, and the detector that compares with and without them."""
+"""Defences: transforms that go in front of a model, a detector of attacks, and a cascade."""
 
 from asvadv.defenses.cascade import Cascade, Thresholds
 from asvadv.defenses.detector import ScoreDifferenceDetector

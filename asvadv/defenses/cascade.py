@@ -27,10 +27,11 @@ _ARCHITECTURE, _WEIGHTS = "modules.yaml", "weights.ckpt"
 
 @dataclass(frozen=True)
 class Thresholds:
-    """A clip passes at or below the ``detector``'s threshold, and above the other two.
+    """The thresholds of a :class:`Cascade`'s three stages.
 
-    ``detector_by_frr`` holds other thresholds for the detector, under the share of genuine
-    development utterances that each flags.
+    A clip passes at or below the ``detector``'s threshold, and above the other two.
+    ``detector_by_frr`` maps false-positive rates, on genuine development utterances, to other
+    thresholds for the detector.
 
     Example
     -------
@@ -44,6 +45,7 @@ class Thresholds:
     detector_by_frr: Mapping[float, float] = field(default_factory=dict)
 
     def at(self, frr: float | None = None) -> tuple[float, float, float]:
+        """The three thresholds. ``frr`` picks the detector's by its false-positive rate."""
         if frr is not None and frr not in self.detector_by_frr:
             known = some_of((f"{rate:g}" for rate in self.detector_by_frr), 12)
             raise AsvadvError(f"no threshold is set for the rate {frr:g}; there are: {known}")
@@ -61,7 +63,7 @@ class Verdict(NamedTuple):
 
 
 class Cascade(nn.Module):
-    """Feature squeezing, then a spoofing countermeasure, then a speaker verifier.
+    """A feature-squeezing detector, a countermeasure and a verifier, all of which a clip must pass.
 
     A clip is ``{"audio": (batch, samples)}`` at 16 kHz. If a model takes video, it also has
     ``"video": (batch, frames, 3, size, size)``: face crops from 0 to 1, 25 a second.
@@ -69,15 +71,16 @@ class Cascade(nn.Module):
     Arguments
     ---------
     encoder : module
-        The verifier's; scores are cosines.
+        The verifier's speaker encoder. Trials are scored by cosine.
     countermeasure : module
         Gives two logits, bona fide second. If it has ``seconds``, they are averaged over
         windows of that length. If it takes video, it gets the mouth's part of the faces.
     squeezers : mapping
-        A transform for ``"audio"``, ``"video"`` or both.
+        A transform for ``"audio"``, ``"video"`` or both. The detector measures how far they move
+        the countermeasure's posteriors.
     thresholds : Thresholds
     face_size : int
-        Of the crops that ``read_clip`` makes, in pixels.
+        The side of the face crops that ``read_clip`` makes, in pixels.
 
     Example
     -------
@@ -106,7 +109,10 @@ class Cascade(nn.Module):
         self.eval()
 
     def read_clip(self, path: PathLike, *, enrolment: bool = False) -> dict[str, Tensor]:
-        """A recording, with its faces if they are needed, as a batch of one on the CPU."""
+        """Read a recording as a clip: a batch of one on the CPU, with faces if a model needs them.
+
+        For an ``enrolment``, faces are read only if the verifier takes video.
+        """
         clip = {"audio": torch.from_numpy(read_audio(path))}
         if self.verifier.frame_rate if enrolment else self.takes_video:
             faces = as_video(read_crops(path, "face", self.face_size))
@@ -116,18 +122,23 @@ class Cascade(nn.Module):
 
     @torch.no_grad()
     def enrol(self, clip: Clip) -> Tensor:
-        """``(batch, dims)`` embeddings. An enrolment is trusted, and not screened."""
+        """Return a clip's ``(batch, dims)`` embeddings. An enrolment is trusted, not screened."""
         return self.verifier.embed(inputs_for(self.verifier, clip))
 
     def forward(self, clip: Clip, enrolment: Tensor) -> Tensor:
-        """``(batch, 3)``: the detector's distance, the log-odds of bona fide, and the cosine."""
+        """Return ``(batch, 3)`` scores: detector's distance, log-odds of bona fide, and cosine."""
         screened = self.screen.scores(with_mouths(clip))
         cosines = self.verifier(inputs_for(self.verifier, clip), enrolment)
         return torch.cat([screened, cosines[:, None].to(screened.dtype)], 1)
 
     @torch.no_grad()
     def decide(self, clip: Clip, enrolment: Tensor, frr: float | None = None) -> list[Verdict]:
-        """A verdict for each of the batch. A score that is not a number refuses."""
+        """Accept or reject each clip of the batch, against the embeddings that ``enrol`` gave.
+
+        Each verdict has ``accepted``, ``refused_by`` (the first stage that failed), and each
+        stage's ``scores`` and ``thresholds``. ``frr`` picks the detector's threshold by its
+        false-positive rate. A score that is not a number fails its stage.
+        """
         limits, verdicts = self.thresholds.at(frr), []
         for scores in self(clip, enrolment).tolist():
             passes = scores[0] <= limits[0], scores[1] > limits[1], scores[2] > limits[2]
@@ -156,7 +167,7 @@ class Cascade(nn.Module):
 
     @classmethod
     def load(cls, folder: PathLike) -> "Cascade":
-        """On the CPU. The folder's ``modules.yaml`` is code, as all HyperPyYAML is."""
+        """Load a saved cascade onto the CPU. Its ``modules.yaml`` can run code."""
         folder = Path(folder)
         if not (folder / CASCADE_FILE).is_file():
             inside = sorted(str(path.parent) for path in _cascades_under(folder))

@@ -63,6 +63,7 @@ class ScoreDifferenceDetector(nn.Module):
             self.thresholds[rate] = float(ordered[-1 - alarms])
 
     def threshold(self, fpr: float) -> float:
+        """The threshold that ``calibrate`` set for the false-positive rate ``fpr``."""
         if fpr not in self.thresholds:
             known = some_of((f"{rate:g}" for rate in self.thresholds), 12)
             raise AsvadvError(f"no threshold is set for the rate {fpr:g}; there are: {known}")
@@ -74,10 +75,12 @@ class ScoreDifferenceDetector(nn.Module):
         return ~(self.distance(inputs, *context) <= self.threshold(fpr))
 
     def save_thresholds(self, path: PathLike) -> None:
+        """Write the calibrated thresholds to a JSON file."""
         entries = [{"fpr": rate, "threshold": value} for rate, value in self.thresholds.items()]
         write_json(path, {"format": _FORMAT, "thresholds": entries})
 
     def load_thresholds(self, path: PathLike) -> None:
+        """Replace the thresholds by those that ``save_thresholds`` wrote."""
         content = read_json(path, _FORMAT)
         try:
             self.thresholds = {

@@ -12,10 +12,11 @@ _FLOOR = 1e-10
 
 
 class GriffinLim(Resynthesis):
-    """``(batch, samples)`` at 16 kHz and optional relative lengths, to the same shape and level.
+    """Resynthesis of speech from its magnitude spectrogram, by the Griffin-Lim algorithm.
 
-    The phase is drawn at random, so two calls differ. Gradients pass through the magnitudes of
-    the last iteration and take its phase as given: that is cheap, and steadier than
+    It maps ``(batch, samples)`` at 16 kHz, with optional relative lengths, to the same shape and
+    level. The phase is drawn at random, so two calls differ. Gradients pass through the magnitudes
+    of the last iteration and take its phase as given: that is cheap, and steadier than
     differentiating the whole search. The defaults are Wu 2022's.
 
     Arguments

@@ -15,16 +15,18 @@ _FLOOR = 1e-5
 
 
 class HifiGan(Resynthesis):
-    """``(batch, samples)`` at 16 kHz and optional relative lengths, to the same shape.
+    """Resynthesis of speech from its mel spectrogram, by a HiFi-GAN vocoder.
 
-    The mel settings are by default those of SpeechBrain's recipes. ``sample_rate``, in Hz, must
-    be the model's own.
+    It maps ``(batch, samples)`` at 16 kHz, with optional relative lengths, to the same shape. The
+    mel settings are by default those of SpeechBrain's recipes. ``sample_rate``, in Hz, must be the
+    model's own.
 
     Arguments
     ---------
     generator : module
         From natural-log mels, ``(batch, n_mels, frames)``, to ``(batch, 1, frames * hop)``.
     sample_rate, n_fft, hop_samples, n_mels, f_min, f_max, window_samples
+        The settings of the mel spectrogram on which the generator was trained.
     pcm16 : bool
         Cut the output to whole steps of 16-bit audio.
 
@@ -57,10 +59,11 @@ class HifiGan(Resynthesis):
 
     @classmethod
     def load(cls, source: str, sample_rate: int | None = None, **mel_settings: Any) -> "HifiGan":
-        """From the authors' layout, or from a SpeechBrain folder or hub id.
+        """Load a vocoder in the HiFi-GAN authors' layout, or from a SpeechBrain folder or hub id.
 
         The authors' ``config.json`` settles the sample rate and the mel settings, whatever is
-        given. SpeechBrain's ``hyperparams.yaml`` has neither, and is code.
+        given. SpeechBrain's ``hyperparams.yaml`` has neither, so give ``sample_rate``; that file
+        can also run code.
         """
         if source and hifigan_files.is_in_layout(path := Path(source).expanduser()):
             generator, recorded = hifigan_files.read(path)

@@ -29,9 +29,10 @@ _MEL_SETTINGS = {
 
 
 class ParallelWaveGAN(Resynthesis):
-    """``(batch, samples)`` at 16 kHz and optional relative lengths, to the same shape.
+    """Resynthesis of speech from its mel spectrogram, by a Parallel WaveGAN vocoder.
 
-    It starts from noise, so two calls differ. Gradients are exact. ``load`` gives a trained one.
+    It maps ``(batch, samples)`` at 16 kHz, with optional relative lengths, to the same shape. It
+    starts from noise, so two calls differ. Gradients are exact. ``load`` gives a trained one.
 
     Arguments
     ---------
@@ -39,7 +40,7 @@ class ParallelWaveGAN(Resynthesis):
         ``layers``, ``stacks``, ``kernel_size``, ``residual_channels``, ``gate_channels``,
         ``skip_channels``, ``aux_context_window`` and ``upsample_scales``.
     log_base : float, optional
-        Of the mel spectrum; None is e.
+        The base of the mel spectrum's logarithm; None gives the natural logarithm.
     **mel_settings
         ``sampling_rate``, ``fft_size``, ``win_length``, ``hop_size``, ``num_mels``, ``fmin``,
         ``fmax`` and ``window``, as in a public ``config.yml``. The defaults are Wu 2022's.
@@ -79,7 +80,7 @@ class ParallelWaveGAN(Resynthesis):
 
     @classmethod
     def load(cls, path: PathLike) -> "ParallelWaveGAN":
-        """From a checkpoint in the public layout, or the newest in a folder.
+        """Load a checkpoint in the ParallelWaveGAN project's layout, or the newest in a folder.
 
         ``config.yml`` and ``stats.h5`` or ``stats.npy`` lie beside it. No file's code is run.
         The output is cut to whole steps of 16-bit audio, until ``pcm16`` is set to False.
@@ -101,13 +102,13 @@ class ParallelWaveGAN(Resynthesis):
         return vocoder.eval()
 
     def save(self, folder: PathLike, steps: int = 0) -> None:
-        """Write the generator in the public layout; ``steps`` of training go into its name."""
+        """Write the generator as ``load`` reads it. The training ``steps`` go into its name."""
         config = {**self._mel_settings, "log_base": self.log_base}
         statistics = torch.stack([self.mean, self.scale])
         wavegan_files.write(Path(folder), config, self.generator, statistics, steps)
 
     def log_mels(self, wavs: Tensor) -> Tensor:
-        """``(batch, num_mels, frames)``, before ``mean`` and ``scale`` are taken out."""
+        """The ``(batch, num_mels, frames)`` log-mel spectrogram, before it is standardised."""
         return self.mels(wavs).clamp_min(_FLOOR).log() / math.log(self.log_base or math.e)
 
     def standardized_mels(self, wavs: Tensor) -> Tensor:

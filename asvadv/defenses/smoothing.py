@@ -54,7 +54,9 @@ class MedianFilter(nn.Module):
 
 
 class MeanFilter(nn.Module):
-    """``scipy.ndimage.uniform_filter``. Shapes, ``size`` and ``lengths``: ``MedianFilter``.
+    """A moving average over each example, as by ``scipy.ndimage.uniform_filter``.
+
+    Shapes, ``size`` and ``lengths`` are as for :class:`MedianFilter`.
 
     Example
     -------
@@ -72,10 +74,11 @@ class MeanFilter(nn.Module):
 
 
 class GaussianFilter(nn.Module):
-    """``scipy.ndimage.gaussian_filter``. Shapes and ``lengths``: ``MedianFilter``.
+    """Gaussian smoothing of each example, as by ``scipy.ndimage.gaussian_filter``.
 
-    ``sigma`` is in steps of an axis, for all but the batch or one for each; 0 leaves an
-    axis alone. The window reaches ``truncate`` deviations each way.
+    ``sigma`` is the standard deviation in samples, frames or bins: one for every axis but the
+    batch, or one for each; 0 leaves an axis alone. The window reaches ``truncate`` deviations each
+    way. Shapes and ``lengths`` are as for :class:`MedianFilter`.
 
     Example
     -------

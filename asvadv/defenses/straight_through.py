@@ -10,10 +10,11 @@ from asvadv.user_code import input_gradients
 
 
 class StraightThrough(nn.Module):
-    """``transform``'s values with the gradient of ``surrogate``, or of the identity (BPDA).
+    """Gives a transform that has no gradient a stand-in for one, so that it can be attacked (BPDA).
 
-    Both map a tensor to one of its shape. The identity suits a transform that keeps the
-    waveform, such as rounding or a codec, and not one that replaces its phase.
+    The forward pass is that of ``transform``, and the backward pass that of ``surrogate``, or else
+    of the identity. Both map a tensor to one of its shape. The identity suits a transform that
+    keeps the waveform, such as rounding or a codec, and not one that replaces its phase.
 
     Example
     -------

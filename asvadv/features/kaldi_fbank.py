@@ -22,10 +22,11 @@ _WINDOWS: dict[str, Callable[[int], Tensor]] = {
 
 
 class KaldiFbank(nn.Module):
-    """``(batch, samples)`` to ``(batch, frames, n_mels)``: ``compute-fbank-feats`` with no dither.
+    """Log-mel energies as Kaldi's ``compute-fbank-feats`` gives them with no dither.
 
-    Only whole frames are taken. Each loses its mean, and is pre-emphasised by 0.97. With relative
-    lengths, an utterance has the same frames alone and in a padded batch, and zeros after them.
+    It maps ``(batch, samples)`` to ``(batch, frames, n_mels)``, with gradients. Only whole frames
+    are taken. Each loses its mean, and is pre-emphasised by 0.97. With relative lengths, an
+    utterance has the same frames alone and in a padded batch, and zeros after them.
 
     Arguments
     ---------

@@ -12,10 +12,11 @@ _FLOOR = torch.finfo(torch.float32).eps
 
 
 class LFCC(nn.Module):
-    """``(batch, samples)`` at 16 kHz to ``(batch, frames, 3 * n_filters)``, with gradients.
+    """Linear-frequency cepstral coefficients, differentiable down to the waveform.
 
-    The first coefficient is the frame's log energy. Deltas and double deltas follow: each is
-    the next frame minus the previous one. Frames are centred, and padded with zeros.
+    It maps ``(batch, samples)`` at 16 kHz to ``(batch, frames, 3 * n_filters)``. The first
+    coefficient is the frame's log energy. Deltas and double deltas follow: each is the next frame
+    minus the previous one. Frames are centred, and padded with zeros.
 
     Arguments
     ---------

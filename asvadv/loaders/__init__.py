@@ -1,4 +1,4 @@
-"""Loaders: from what ``--model`` says to a model, with its classes and its threshold."""
+"""Loaders turn the value of ``--model`` into a model, with its classes and its threshold."""
 
 from asvadv.loaders.base import LoadedModel
 

@@ -29,7 +29,7 @@ _VIDEO = ("frame_rate", "takes_video")
 
 @dataclass
 class LoadedModel:
-    """What a loader may return in place of a bare module.
+    """A model with its classes and threshold, which a loader may return in place of a bare module.
 
     Attributes
     ----------

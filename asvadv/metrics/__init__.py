@@ -1,4 +1,4 @@
-"""Figures and their intervals. NumPy only."""
+"""EER, detection costs, DET and ROC curves, and confidence intervals. They need NumPy only."""
 
 from asvadv.metrics.costs import a_dcf, act_dcf, cllr, min_dcf
 from asvadv.metrics.curves import DetCurve, auc, det_curve, eer, per_attack_eer, roc_curve

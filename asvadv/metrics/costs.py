@@ -34,7 +34,7 @@ def min_dcf(
     miss_cost: float = 1.0,
     false_accept_cost: float = 1.0,
 ) -> float:
-    """The detection cost at the best threshold, for two ``(trials,)`` arrays of scores.
+    """minDCF: the normalised detection cost at the best threshold, for ``(trials,)`` scores.
 
     VoxSRC uses ``p_target=0.05``. ASVspoof 5 uses ``p_target=0.95, false_accept_cost=10``.
 
@@ -56,9 +56,9 @@ def act_dcf(
     miss_cost: float = 1.0,
     false_accept_cost: float = 1.0,
 ) -> float:
-    """The cost at the Bayes threshold, for natural-log likelihood ratios. It may exceed 1.
+    """The actual DCF: the normalised cost of natural-log likelihood ratios at the Bayes threshold.
 
-    Arguments as in ``min_dcf``. A score on the threshold is accepted.
+    It may exceed 1. The arguments are as in ``min_dcf``. A score on the threshold is accepted.
 
     Example
     -------
@@ -73,7 +73,7 @@ def act_dcf(
 
 
 def cllr(positives: ArrayLike, negatives: ArrayLike) -> float:
-    """The cost, in bits, of ``(trials,)`` natural-log likelihood ratios. It does not overflow.
+    """Cllr, in bits, of ``(trials,)`` natural-log likelihood ratios. Large scores do not overflow.
 
     Example
     -------
@@ -93,10 +93,10 @@ def a_dcf(
     priors: Sequence[float] = CHALLENGE_PRIORS,
     costs: Sequence[float] = CHALLENGE_COSTS,
 ) -> float:
-    """The least architecture-agnostic cost of one score for speaker and spoofing together.
+    """The minimum normalised a-DCF (architecture-agnostic cost) of a spoofing-aware verifier.
 
-    The three are ``(trials,)`` scores. ``priors`` and ``costs`` follow their order, and
-    are ASVspoof 5's by default.
+    ``target``, ``nontarget`` and ``spoof`` are the ``(trials,)`` scores of each kind of trial.
+    ``priors`` and ``costs`` follow that order, and are ASVspoof 5's by default.
 
     Example
     -------

@@ -11,7 +11,9 @@ Floats = NDArray[np.float64]
 
 
 class DetCurve(NamedTuple):
-    """``(trials + 1,)`` arrays. Point ``i`` rejects the ``i`` lowest scores; rates are fractions.
+    """A DET curve's miss rates, false acceptance rates and thresholds, as ``(trials + 1,)`` arrays.
+
+    Point ``i`` rejects the ``i`` lowest scores. The rates are fractions.
 
     Example
     -------
@@ -62,7 +64,7 @@ def det_curve(positives: ArrayLike, negatives: ArrayLike) -> DetCurve:
 
 
 def eer(positives: ArrayLike, negatives: ArrayLike) -> tuple[float, float]:
-    """The equal error rate as a fraction, and the highest score that it rejects.
+    """The equal error rate as a fraction, and its threshold, which is the highest score rejected.
 
     It is the mean of the two rates at the first point of ``det_curve`` where they are
     closest, with no interpolation. Ties count against the system: constant scores give 1.

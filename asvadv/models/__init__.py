@@ -1,4 +1,4 @@
-"""Speaker models and countermeasures, one architecture a file."""
+"""Networks for speaker identification, speaker verification and spoofing countermeasures."""
 
 from asvadv.models.aasist import AASIST
 from asvadv.models.audio_visual import OPV, MultiView

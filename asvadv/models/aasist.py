@@ -18,10 +18,11 @@ _BANDS = _FILTERS // _POOL
 
 
 class AASIST(nn.Module):
-    """``(batch, samples)`` at 16 kHz and optional relative lengths, to ``(batch, 2)`` logits.
+    """The AASIST countermeasure (Jung and others, 2022), a graph attention network on waveforms.
 
-    Bona fide is second. The model takes the first 64,600 samples, and repeats a shorter input.
-    The defaults are those of AASIST and of the ASVspoof 5 baseline; ``light()`` gives AASIST-L.
+    It maps ``(batch, samples)`` at 16 kHz, with optional relative lengths, to ``(batch, 2)``
+    logits, bona fide second. It takes the first 64,600 samples, and repeats a shorter input. The
+    defaults are those of AASIST and of the ASVspoof 5 baseline; ``light()`` gives AASIST-L.
 
     Arguments
     ---------
@@ -65,6 +66,7 @@ class AASIST(nn.Module):
 
     @classmethod
     def light(cls) -> "AASIST":
+        """An untrained AASIST-L, the smaller published variant."""
         return cls((32, 32, 24, 24, 24, 24), pool_shares=(0.4, 0.5, 0.7))
 
     def forward(self, wavs: Tensor, lengths: Tensor | None = None) -> Tensor:

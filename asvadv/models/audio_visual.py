@@ -46,7 +46,9 @@ class AudioVisualEncoder(nn.Module):
 
 
 class OPV(AudioVisualEncoder):
-    """Attention fusion, after Shon, Oh and Glass (2019): the weighted sum of two projections.
+    """An audio-visual speaker encoder with attention fusion, after Shon, Oh and Glass (2019).
+
+    The embedding is a weighted sum of the projected embeddings of the voice and the face.
 
     Takes ``{"audio": (batch, samples), "video": (batch, frames, 3, height, width)}``: face
     crops from 0 to 1, ``frame_rate`` of them a second. Returns ``(batch, dims)``. ``voice``
@@ -81,9 +83,10 @@ class OPV(AudioVisualEncoder):
 
 
 class MultiView(AudioVisualEncoder):
-    """MV, after Sari and others (2021): one classifier puts voices and faces in one space.
+    """The multi-view (MV) audio-visual speaker encoder, after Sari and others (2021).
 
-    The embedding is the mean of both. Inputs and arguments are as for ``OPV``.
+    Training with one shared classifier puts voices and faces in one space, and the embedding is the
+    mean of both. Inputs and arguments are as for :class:`OPV`.
 
     Example
     -------

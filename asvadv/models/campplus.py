@@ -20,7 +20,9 @@ _HEAD_CHANNELS, _SEGMENT_FRAMES, _DILATIONS = 32, 100, (1, 2, 2)
 
 
 class CAMPlusPlus(FbankEncoder):
-    """``(batch, samples)`` at 16 kHz and optional relative lengths, to ``(batch, dims)``.
+    """The CAM++ speaker encoder (Wang and others, 2023).
+
+    It maps ``(batch, samples)`` at 16 kHz, with optional relative lengths, to ``(batch, dims)``.
 
     The defaults are 3D-Speaker's, on its own fbank with each band's mean removed.
 

@@ -10,16 +10,17 @@ _PULSE_FEATURES = 2
 
 
 class ExcitationNet(nn.Module):
-    """``(batch, samples)`` at 16 kHz and optional relative lengths, to ``(batch, n_classes)``.
+    """A small countermeasure on the shape of the voice's excitation pulses, and a coarse spectrum.
 
-    It is made to be wrapped in ``Floored``, and to learn from little data. Audio of either
-    polarity gets the same logits.
+    It maps ``(batch, samples)`` at 16 kHz, with optional relative lengths, to
+    ``(batch, n_classes)`` logits. It is made to be wrapped in :class:`Floored`, and to learn from
+    little data. Audio of either polarity gets the same logits.
 
     Arguments
     ---------
     n_classes, channels : int
     cepstra : int
-        Those of ``Excitation``. On little data, few of them do better than many.
+        How many cepstra describe the spectral envelope. On little data, few do better than many.
     jitter : float
         In training, each utterance's cepstra are scaled by random factors of this deviation.
 

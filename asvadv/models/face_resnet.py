@@ -9,14 +9,15 @@ from asvadv.models.squeeze_excitation import GatedBlock
 
 
 class FaceResNet(nn.Module):
-    """Face crops ``(batch, frames, 3, height, width)``, 0 to 1, to ``(batch, dims)``.
+    """A residual network that embeds a video's face crops.
 
+    It maps ``(batch, frames, 3, height, width)``, with values from 0 to 1, to ``(batch, dims)``.
     The frames' features are averaged. The defaults are an SE-ResNet18.
 
     Arguments
     ---------
     channels, blocks : lists of int
-        Of each stage; every stage halves the picture.
+        The channels and the number of blocks in each stage. Every stage halves the picture.
     dims : int
 
     Example

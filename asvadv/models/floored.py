@@ -70,6 +70,6 @@ class Floored(nn.Module):
             return torch.cat(each_alone(self.model, wavs, lengths))
 
     def leveled(self, wavs: Tensor, mask: Tensor | None = None) -> Tensor:
-        """Each row at the RMS ``level``, over the samples where the ``mask`` is true."""
+        """Scale each waveform to the RMS ``level``, measured where the ``mask`` is true."""
         power = masked_mean(wavs.square(), mask, 1, keepdim=True)
         return wavs * (self.level * torch.rsqrt(power + _SILENCE_RMS**2))

@@ -33,18 +33,19 @@ class _MaxFeatureMap(nn.Module):
 
 
 class LCNN(nn.Module):
-    """``(batch, samples)`` at 16 kHz to ``(batch, 2)`` logits, bona fide second, through LFCCs.
+    """The light CNN countermeasure on LFCCs (LCNN-trim-pad; Wang and Yamagishi, 2021).
 
-    A padded batch needs its relative lengths as well.
+    It maps ``(batch, samples)`` at 16 kHz to ``(batch, 2)`` logits, bona fide second. A padded
+    batch needs its relative lengths as well.
 
     Arguments
     ---------
     seconds : float
-        What it hears: the beginning of a longer input, and a shorter one repeated.
+        The length of audio that it takes. A longer input is cut, and a shorter one repeated.
     width : int
         Channels of the first layer; the others follow in proportion.
     dims : int
-        Of the embedding before the last layer.
+        The size of the embedding before the last layer.
     dropout : float
 
     Example
@@ -81,7 +82,7 @@ class LCNN(nn.Module):
         self.classifier = nn.Linear(dims, 2)
 
     def embed(self, wavs: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """``(batch, dims)``."""
+        """The ``(batch, dims)`` embeddings that the last layer classifies."""
         features = self.front_end(trim_or_tile(wavs, round(self.seconds * SAMPLE_RATE), lengths))
         return self.projection(self.layers(features[:, None]))
 
@@ -90,7 +91,9 @@ class LCNN(nn.Module):
 
 
 class LCNNFusion(nn.Module):
-    """LCNN-CNN-Fusion: the LCNN's embedding and every frame's, concatenated and classified.
+    """An audio-visual countermeasure that classifies an LCNN's and every video frame's embedding.
+
+    This is LCNN-CNN-Fusion of Ramesh 2022.
 
     Takes ``{"audio": (batch, samples), "video": (batch, frames, 3, height, width)}``: mouth
     crops from 0 to 1, 25 a second. Returns ``(batch, 2)`` logits, bona fide second. ``audio``

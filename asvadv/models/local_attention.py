@@ -18,7 +18,7 @@ class Window(NamedTuple):
 
 
 class LocalAttention(nn.Module):
-    """Step ``t`` attends to the frames within ``window`` of frame ``t // stride``.
+    """Additive attention: step ``t`` attends to the frames within ``window`` of ``t // stride``.
 
     Takes queries ``(batch, steps, query_dims)``, values ``(batch, frames, value_dims)`` and
     optional relative lengths of the values. Returns the contexts, ``(batch, steps, value_dims)``,
@@ -54,7 +54,7 @@ class LocalAttention(nn.Module):
         return self.attend(queries, self._gather(values, queries.shape[1], lengths))
 
     def windows(self, values: Tensor, steps: int, lengths: Tensor | None = None) -> list[Window]:
-        """What ``attend`` needs at each of so many steps."""
+        """Prepare, for each of so many ``steps``, the window of frames that ``attend`` takes."""
         # Indexing step by step would make the backward pass quadratic.
         parts = (part.unbind(1) for part in self._gather(values, steps, lengths))
         return [Window(*step) for step in zip(*parts, strict=True)]

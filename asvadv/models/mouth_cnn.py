@@ -7,7 +7,10 @@ from torch import Tensor, nn
 
 
 class MouthCNN(nn.Module):
-    """Mouth crops ``(batch, frames, 3, height, width)``, 0 to 1, to ``(batch, frames, dims)``.
+    """The CNN of Ramesh 2022 that embeds each frame of a video's mouth crops.
+
+    It maps ``(batch, frames, 3, height, width)``, with values from 0 to 1, to
+    ``(batch, frames, dims)``.
 
     Arguments
     ---------

@@ -13,14 +13,16 @@ _BLOCKS = {12: (1, 2, 3, 1), 34: (3, 4, 6, 3)}
 
 
 class SENet(nn.Module):
-    """A countermeasure: ``(batch, frames, bins)`` spectra to ``(batch, n_classes)`` logits.
+    """The squeeze-and-excitation ResNet countermeasure of ASSERT (Lai and others, 2019).
+
+    It maps ``(batch, frames, bins)`` spectra to ``(batch, n_classes)`` logits.
 
     Arguments
     ---------
     n_classes : int
     depth : 12 or 34
     channels : four ints
-        Of the four stages; each but the first halves time and frequency.
+        The channels of the four stages; each but the first halves time and frequency.
 
     Example
     -------

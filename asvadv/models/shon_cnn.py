@@ -11,16 +11,18 @@ _KERNELS_AND_STRIDES = ((5, 1), (7, 2), (1, 1), (1, 1))
 
 
 class ShonCNN(Encoder):
-    """``(batch, samples)`` at 16 kHz and optional relative lengths, to ``(batch, dims)``.
+    """The 1D-CNN speaker encoder of Shon, Tang and Glass (2018).
+
+    It maps ``(batch, samples)`` at 16 kHz, with optional relative lengths, to ``(batch, dims)``.
 
     Arguments
     ---------
     front_end, normalize
         As in ``SpeakerResNet``; 40 log-mels by default.
     channels : int
-        Of the first three layers.
+        The channels of the first three layers.
     pooled_channels : int
-        Of the fourth, which is averaged over time, and of the linear layer after it.
+        The channels of the fourth, which is averaged over time, and of the linear layer after it.
     dims : int
 
     Example

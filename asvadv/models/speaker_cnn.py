@@ -24,7 +24,7 @@ _LEAST_FRAMES = 24
 
 
 class SpeakerCNN(nn.Module):
-    """Waveforms to speaker logits.
+    """The 8-layer CNN for speaker identification of Jati 2021 and Pal 2021.
 
     Takes ``(batch, samples)`` floats at 16 kHz, a quarter of a second or more, and
     optional relative lengths. Returns ``(batch, n_classes)`` logits. In eval mode an
@@ -35,9 +35,9 @@ class SpeakerCNN(nn.Module):
     n_classes : int
         Number of speakers.
     front_end : LogMel, optional
-        The paper's 32 bands unless given.
+        By default it has 32 bands, as in Pal 2021.
     pooling : "max" or "mean"
-        Over time. The paper takes the maximum, which an attack can set in a single frame.
+        The pooling over time. Pal 2021 takes the maximum, which an attack can set in one frame.
 
     Example
     -------

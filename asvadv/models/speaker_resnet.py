@@ -16,12 +16,14 @@ _STRIDES = (1, 2, 2, 1)
 
 
 class SpeakerResNet(Encoder):
-    """``(batch, samples)`` at 16 kHz and optional relative lengths, to ``(batch, dims)``.
+    """The speaker encoder that Wu 2022 attacks: by default, a quarter-width SE-ResNet34.
+
+    It maps ``(batch, samples)`` at 16 kHz, with optional relative lengths, to ``(batch, dims)``.
 
     Arguments
     ---------
     front_end : module, optional
-        To ``(batch, frames, bands)``; 64 log-mels by default.
+        It gives ``(batch, frames, bands)`` features; 64 log-mels by default.
     normalize : "standard", "mean" or "none"
         What to remove from each band of an utterance: mean and variance, mean, or nothing.
     channels, blocks : four ints each

@@ -17,15 +17,15 @@ from asvadv.models.synchrony import TEMPERATURE, Embedded, Synchrony
 
 
 class SpectrumLSTM(nn.Module):
-    """``(batch, samples)`` at 16 kHz to ``(batch, 2)`` logits, bona fide second.
+    """The LSTM countermeasure of Ramesh 2022.
 
-    LSTM layers read the normalised log-power spectrum, and a feed-forward network reads all
-    their outputs.
+    It maps ``(batch, samples)`` at 16 kHz to ``(batch, 2)`` logits, bona fide second. LSTM layers
+    read the normalised log-power spectrum, and a feed-forward network reads all their outputs.
 
     Arguments
     ---------
     seconds : float
-        What it hears: the beginning of a longer input, and a shorter one repeated.
+        The length of audio that it takes. A longer input is cut, and a shorter one repeated.
     hidden, layers : int
 
     Example
@@ -46,12 +46,12 @@ class SpectrumLSTM(nn.Module):
         )
 
     def spectra(self, wavs: Tensor) -> Tensor:
-        """``(batch, steps, bins)``, normalised, 100 steps a second."""
+        """The normalised log-power spectra, ``(batch, steps, bins)``, at 100 steps a second."""
         spectra = self.front_end(trim_or_tile(wavs, round(self.seconds * SAMPLE_RATE)))
         return self.input_norm(spectra.mT).mT
 
     def encode(self, wavs: Tensor) -> Tensor:
-        """``(batch, steps, hidden)``."""
+        """The last LSTM layer's outputs, ``(batch, steps, hidden)``."""
         return self.lstm(self.spectra(wavs))[0]
 
     def forward(self, wavs: Tensor) -> Tensor:
@@ -67,14 +67,15 @@ class Fused(NamedTuple):
 
 
 class LSTMFusion(nn.Module):
-    """LSTM-CNN-Fusion(A): an LSTM reads each audio step beside the frames that it attends to.
+    """An audio-visual countermeasure whose LSTM attends to the video frames near each audio step.
 
-    Its previous state is the query of ``LocalAttention``, whose ``window`` is in frames.
-    ``audio`` and ``video`` make the two parts. Inputs and logits are as for ``LCNNFusion``.
+    This is LSTM-CNN-Fusion(A) of Ramesh 2022. The LSTM's previous state is the query of
+    :class:`LocalAttention`, whose ``window`` is in frames. ``audio`` and ``video`` make the two
+    parts. Inputs and logits are as for :class:`LCNNFusion`.
 
-    ``synchrony_dims`` goes past the thesis. Sound and lips are embedded in so many dimensions,
-    and their cosine both steers the attention and counts towards bona fide. To train them, take
-    them from ``fuse_and_embed``, and add their ``loss`` to yours.
+    ``synchrony_dims`` above 0 adds a part that Ramesh 2022 lacks. Sound and lips are embedded in so
+    many dimensions, and their cosine both steers the attention and counts towards bona fide. To
+    train these embeddings, take them from ``fuse_and_embed``, and add their ``loss`` to yours.
 
     Example
     -------
@@ -111,9 +112,11 @@ class LSTMFusion(nn.Module):
         return self.fuse(clip).logits
 
     def fuse(self, clip: Clip) -> Fused:
+        """Return the ``logits``, with the attention's ``weights`` and ``contexts`` at each step."""
         return self.fuse_and_embed(clip)[0]
 
     def fuse_and_embed(self, clip: Clip) -> tuple[Fused, Embedded | None]:
+        """Return what ``fuse`` does, and the synchrony embeddings, or None if there are none."""
         count = frames_in(round(self.seconds * SAMPLE_RATE))
         frames = self.video(trim_or_tile(video_of(clip), count))
         if self.synchrony:

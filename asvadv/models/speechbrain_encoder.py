@@ -8,7 +8,9 @@ from asvadv.padding import each_alone
 
 
 class SpeechBrainEncoder(nn.Module):
-    """``(batch, samples)`` at 16 kHz and optional relative lengths, to ``(batch, dims)``.
+    """A speaker encoder made of SpeechBrain's modules, such as its ECAPA-TDNN.
+
+    It maps ``(batch, samples)`` at 16 kHz, with optional relative lengths, to ``(batch, dims)``.
 
     The arguments are the modules of the same names in SpeechBrain's speaker recipes.
 
@@ -35,7 +37,7 @@ class SpeechBrainEncoder(nn.Module):
 
     @classmethod
     def load(cls, source: str) -> "SpeechBrainEncoder":
-        """A pretrained encoder from a folder or a hub id. Its ``hyperparams.yaml`` is code."""
+        """Load a trained encoder from a folder or hub id. Its ``hyperparams.yaml`` can run code."""
         parts = load_pretrained(source, ["compute_features", "embedding_model"])
         return cls(parts.compute_features, parts.embedding_model, parts.mean_var_norm).eval()
 

@@ -34,7 +34,11 @@ class Verifier(nn.Module):
         self.frame_rate = frame_rate_of(encoder)
 
     def embed(self, wavs: Any, lengths: Tensor | None = None) -> Tensor:
-        """``(batch, dims)`` of norm 1. Padding reaches only the encoders that mask it exactly."""
+        """Return ``(batch, dims)`` embeddings of norm 1.
+
+        An encoder that is not known to mask padding exactly gets each utterance without its
+        padding.
+        """
         if isinstance(self.encoder, Encoder | FbankEncoder | Floored):
             return F.normalize(self.encoder(wavs, lengths).flatten(1), dim=1)
         parts = each_alone(lambda part: self.encoder(part).flatten(1), wavs, lengths)

@@ -11,9 +11,10 @@ _POOLED = 7
 
 
 class VGG(nn.Module):
-    """A countermeasure: ``(batch, frames, bins)`` spectra to ``(batch, n_classes)`` logits.
+    """The VGG countermeasure of Wu 2020, from ``(batch, frames, bins)`` spectra to logits.
 
-    Frames and bins must each be 32 or more. The defaults are the paper's sizes.
+    It returns ``(batch, n_classes)``. Frames and bins must each be 32 or more. The defaults are
+    that paper's sizes.
 
     Arguments
     ---------

@@ -15,7 +15,9 @@ VARIANCE_OFFSET = 1e-7
 
 
 class WeSpeakerResNet(FbankEncoder):
-    """``(batch, samples)`` at 16 kHz and optional relative lengths, to ``(batch, dims)``.
+    """WeSpeaker's ResNet speaker encoder.
+
+    It maps ``(batch, samples)`` at 16 kHz, with optional relative lengths, to ``(batch, dims)``.
 
     The defaults are WeSpeaker's ResNet34, on its own fbank with each band's mean removed.
 

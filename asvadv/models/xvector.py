@@ -12,7 +12,9 @@ _FRAMES_LOST = 14
 
 
 class XVector(Encoder):
-    """``(batch, samples)`` at 16 kHz and optional relative lengths, to ``(batch, dims)``.
+    """The x-vector speaker encoder (Snyder and others, 2018), in the layout of Kaldi's recipe.
+
+    It maps ``(batch, samples)`` at 16 kHz, with optional relative lengths, to ``(batch, dims)``.
 
     Unlike SpeechBrain's, it adds no noise, so an utterance always has the same embedding.
 
@@ -21,9 +23,9 @@ class XVector(Encoder):
     front_end, normalize
         As in ``SpeakerResNet``; 30 log-mels by default.
     channels : int
-        Of the first four layers.
+        The channels of the first four layers.
     pooled_channels : int
-        Of the fifth, whose mean and deviation are projected.
+        The channels of the fifth, whose mean and deviation are projected.
     dims : int
 
     Example

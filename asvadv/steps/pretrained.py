@@ -12,7 +12,11 @@ __all__ = ["countermeasure", "encoder"]
 
 
 def encoder(source: str | None) -> nn.Module:
-    """A verifier's encoder. The recipe sets its threshold anew, on the development speakers."""
+    """Load a trained speaker encoder, for a recipe's setting ``encoder``.
+
+    ``source`` is anything that ``asvadv audit --model`` takes, except a verifier that scores its
+    trials itself. The recipe sets the threshold anew, on the development speakers.
+    """
     model = ready(_loaded(source, "asv"))
     if getattr(model, "takes_pairs", False) or hasattr(model, "score_embeddings"):
         raise AsvadvError(
@@ -23,7 +27,11 @@ def encoder(source: str | None) -> nn.Module:
 
 
 def countermeasure(source: str | None, n_classes: int = 2) -> nn.Module:
-    """A countermeasure on waveforms, whose larger logit decides."""
+    """Load a trained countermeasure that takes waveforms, for a recipe's setting ``model``.
+
+    ``source`` is anything that ``asvadv audit --model`` takes. If it has a threshold, that is
+    subtracted from the bona fide logit, so that the larger logit decides. ``n_classes`` is ignored.
+    """
     loaded = _loaded(source, "cm")
     return _AtThreshold(ready(loaded), loaded.threshold) if loaded.threshold else ready(loaded)
 

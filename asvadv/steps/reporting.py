@@ -25,7 +25,12 @@ _FROM_OUTCOMES = ("worst_case", "compare_with", "metrics")
 
 
 def write_report(job: Job, title: str, sections: Sequence[Section], eps: float = 0.0) -> None:
-    """Report what is finished and current. ``docs/recipes.md`` lists the keys of a section."""
+    """Gather the finished jobs' results into the experiment's ``results.json`` and ``report.html``.
+
+    Each of the ``sections`` is a table or a curve, and ``docs/recipes.md`` lists their keys. A
+    section's worst case is taken within the budget ``eps`` or, if that is 0, at each budget that it
+    shows. Jobs that are out of date are left out, with a warning.
+    """
     data = Results.read(job.input("data"))
     results = Results(title=title, data=data.data, synthetic=data.synthetic, warnings=data.warnings)
     selected = job.systems()

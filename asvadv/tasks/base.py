@@ -12,7 +12,10 @@ from asvadv.threats import Example
 
 
 class Task:
-    """The model gives a logit for each class. Override ``class_of``, or all of ``examples``.
+    """The base of tasks, which turn a data dir into labelled examples and name their metrics.
+
+    By default the model gives a logit for each class. For a task of your own, override
+    ``class_of``, or all of ``examples``.
 
     Attributes
     ----------
@@ -51,7 +54,10 @@ class Task:
     def examples(
         self, data: DataDir, classes: Sequence[str] | None = None, seed: int = 0
     ) -> ExampleSet:
-        """``classes`` are in the order of the model's logits; by default they are sorted."""
+        """Make an example of each utterance, with the number of its class.
+
+        ``classes`` names them in the order of the model's logits; by default they are sorted.
+        """
         found = sorted({as_id(self.class_of(utterance)) for utterance in data})
         numbers = {as_id(str(name)): number for number, name in enumerate(classes or found)}
         if len(numbers) < len(classes or found):

@@ -16,11 +16,12 @@ from asvadv.threats.batch import Batch, Example, Inputs
 
 
 class Adversary:
-    """``attack`` within ``threat`` and through ``channel``, each as ``asvadv audit`` names it.
+    """An attack for adversarial training that works within a threat model and through a channel.
 
-    It takes the place of an attack as a Brain's ``adversary``. From ``(batch, samples)`` it gives
-    what the model hears: the attacked audio after a fresh draw of the channel. The budget is the
-    attack's own. A threat model that is fitted on other data is refused.
+    Give it as a Brain's ``adversary``. ``threat`` and ``channel`` are named as for
+    ``asvadv audit``. From ``(batch, samples)`` it gives what the model hears: the attacked audio
+    after a fresh draw of the channel. The budget is the attack's own. A threat model that is fitted
+    on other data is refused.
 
     Example
     -------
@@ -47,6 +48,7 @@ class Adversary:
         return getattr(self.attack, name)
 
     def replace(self, **settings: Any) -> "Adversary":
+        """A copy whose attack has these settings changed."""
         changed = copy.copy(self)
         changed.attack = self.attack.replace(**settings)
         return changed

@@ -21,7 +21,7 @@ VERIFIER, COUNTERMEASURE = "verifier", "countermeasure"
 
 
 class ThreatModel:
-    """The attacker adds a change of at most ``eps`` to each of the ``modalities``.
+    """The base of threat models, in which the attacker adds at most ``eps`` to the ``modalities``.
 
     For another threat model, override ``apply``; or ``perturb``, with ``fit`` if one perturbation
     serves all examples. The evaluation sets the budget on a copy of the object.
@@ -31,12 +31,15 @@ class ThreatModel:
     eps : float, or one for each example
         In the input's units, where audio has full scale 1. If ``snr_db`` is set, it is the
         change's L2 norm as a share of the input's.
-    norm, bounds
-        As an attack takes them. None leaves the attack's own.
+    norm : "linf", "l2" or None
+        The budget's norm. None leaves the attack's own.
+    bounds : mapping or None
+        The lowest and highest valid value of each modality. None leaves the attack's own.
     name : str
-        The ``condition`` of the rows.
+        What the results call it, in each row's ``condition``.
     needs_budget : bool
-        Clear it if the threat model has a limit of its own. Without a budget, eps is then 2.
+        Set it to False if the threat model has a limit of its own. If no budget is given, ``eps``
+        is then 2, the whole range of the audio.
 
     Example
     -------
@@ -59,6 +62,7 @@ class ThreatModel:
     needs_budget = True
 
     def replace(self, **settings: Any) -> "ThreatModel":
+        """A copy with these attributes changed."""
         changed = copy.copy(self)
         vars(changed).update(settings)
         return changed
@@ -71,11 +75,17 @@ class ThreatModel:
         """Learn from development data, once for each budget and before any ``perturb``."""
 
     def apply(self, clean: Tensor, change: Tensor) -> Tensor:
-        """What is sent, given a change within the budget. The attack's gradient passes through."""
+        """Return what the attacker sends, given a ``change`` within the budget.
+
+        By default it is the sum. The attack's gradient passes through this method.
+        """
         return clean + change
 
     def perturb(self, model: Model, attack: Attack, batch: Batch) -> Inputs:
-        """The changed modalities of the batch. ``model`` maps inputs by name to logits."""
+        """Attack the batch, and return the changed inputs by modality.
+
+        ``model`` maps such a mapping of inputs to logits.
+        """
         if type(self).apply is ThreatModel.apply:
             return self._attacked(model, attack, batch)
 
@@ -91,30 +101,36 @@ class ThreatModel:
         return sent({**batch.inputs, **self._attacked(through, attack, batch)})
 
     def at_random(self, single: Batch, sent: Tensor) -> Tensor:
-        """The control for one example's ``sent`` audio: by default, noise of the same power."""
+        """Return one example's audio with a random change, as a control for the attacked ``sent``.
+
+        By default the change is noise with the power of the attack's.
+        """
         clean = single.inputs["audio"]
         noise = torch.rand_like(clean).round() * 2 - 1  # signs, which keep to an L-inf budget too
         return (clean + noise * (sent - clean).norm() / noise.norm()).clamp(-1, 1)
 
     def deed(self) -> str:
-        """What the attacker does, as the report puts it before "the audio"."""
+        """The words for the attacker's action in the report, which puts "the audio" after them."""
         return "adds a change to"
 
     def scaled_to_budget(self, clean: Tensor, change: Tensor) -> Tensor:
-        """Scaling keeps a change's spectrum, which clipping would not."""
+        """Scale ``change`` down to fit the budget. Unlike clipping, that keeps its spectrum."""
         order = 2 if self.norm == "l2" else torch.inf
         size = change.norm(order, dim=1, keepdim=True)
         radius = self.eps * (1 if self.snr_db is None else clean.norm(dim=1, keepdim=True))
         return change * (radius / size.clamp_min(1e-12)).clamp_max(1)
 
     def send(self, model: Model, attack: Attack, batch: Batch) -> Inputs:
-        """What the evaluation calls: ``perturb`` with the budget set, and its result checked."""
+        """Call ``perturb`` with the budget set, and check its result. Evaluations call this."""
         with torch.enable_grad():
             sent = self.perturb(model, self.budgeted(attack, batch), batch)
         return _checked(sent, batch, self.modalities, f"the threat model '{self.name}'")
 
     def budgeted(self, attack: Any, batch: Batch) -> Any:
-        """The attack with this budget, on these modalities."""
+        """Return the attack with this threat model's budget, norm, bounds and modalities.
+
+        An attack that is no ``GradientAttack`` is returned unchanged.
+        """
         if not runs_the_loop(attack):  # its budget is set for each example
             return attack
         eps = {name: self._radius(batch.inputs[name]) for name in self.modalities}

@@ -18,11 +18,12 @@ UNCHANGED = "clean "
 
 
 class Example(NamedTuple):
-    """An utterance and its class number; for a trial, also the id of what is enrolled.
+    """One item to attack: an utterance with its class number, or a verification trial.
 
-    ``aim`` is what the attacker has of the victim, where that is not the enrolment. The speakers
-    of the utterance and of the enrolment are None where they are not known. ``is_spoof`` tells a
-    spoofed trial from a nontarget one, since both are of class 0.
+    ``key`` names it in the results. For a trial, ``utterance`` is the test side and ``enrol`` the
+    id of what is enrolled. ``aim`` is the victim's utterance that the attacker has, where that is
+    not the enrolment. The speakers of the utterance and of the enrolment are None where they are
+    not known. ``is_spoof`` tells a spoofed trial from a nontarget one, since both are of class 0.
 
     Example
     -------
@@ -42,9 +43,10 @@ class Example(NamedTuple):
 
 @dataclass(frozen=True)
 class Batch:
-    """Examples with their ``inputs``, and relative ``lengths`` if the audio is padded.
+    """The examples that a threat model attacks together, with their ``inputs`` by modality.
 
-    With no ``seed``, random starts come from torch's own generator.
+    ``lengths`` are relative, and are given if the audio is padded. With no ``seed``, random starts
+    come from torch's own generator.
 
     Example
     -------
@@ -59,16 +61,17 @@ class Batch:
 
     @property
     def labels(self) -> Tensor:
+        """The examples' class numbers, as a ``(batch,)`` tensor on the audio's device."""
         labels = [example.label for example in self.examples]
         return sent_to(torch.tensor(labels), self.inputs["audio"].device)
 
     @property
     def seeds(self) -> list[int] | None:
-        """With these, a random start depends on the seed and the example alone."""
+        """A seed for each example, made from ``seed`` and its key; None without a ``seed``."""
         return None if self.seed is None else [seed_for(self.seed, e.key) for e in self.examples]
 
     def with_inputs(self, inputs: Inputs) -> "Batch":
-        """With some inputs replaced or added. One that has a single row serves every example."""
+        """A copy with some inputs replaced or added. An input of one row serves every example."""
         given, rows = {**self.inputs, **inputs}.items(), len(self.examples)
         return replace(self, inputs={name: v.expand(rows, *v.shape[1:]) for name, v in given})
 
@@ -86,7 +89,7 @@ class Batch:
 
     @classmethod
     def join(cls, singles: Sequence["Batch"]) -> "Batch":
-        """One batch of several that hold one example each."""
+        """Join batches of one example each into one padded batch."""
         rows = {name: [each.inputs[name][0] for each in singles] for name in singles[0].inputs}
         inputs = {k: torch.nn.utils.rnn.pad_sequence(v, batch_first=True) for k, v in rows.items()}
         shares = [len(row) / inputs["audio"].shape[1] for row in rows["audio"]]

@@ -34,7 +34,12 @@ _ACCESS = {"template": "Read-Only-Template-Access", "reference": "No-Template-Ac
 
 
 def score_clips(job: Job, noise_snr_db: float, seed: int) -> None:
-    """The EER, also with white noise on the test side's audio; and F1 at dev's EER threshold."""
+    """Score a verifier on the trials that have video, and set its threshold at the development EER.
+
+    It reports the test EER, F1, precision and recall, and the EER with white noise at
+    ``noise_snr_db`` on the test side's audio. It leaves the embeddings, the threshold and a score
+    file.
+    """
     scenario = Scenario(job, seed)
     system = System(load_encoder(job.input(f"train/{job.system}"))).to(scenario.device)
     dev, test = (Clips.read(job.input("faces"), part) for part in ("dev", "test"))
@@ -62,7 +67,12 @@ def score_clips(job: Job, noise_snr_db: float, seed: int) -> None:
 
 
 def choose_pairs(job: Job, sets: int, set_size: int, seed: int) -> None:
-    """Draw negative pairs that every system rejects: one set in dev, and ``sets`` in test."""
+    """Draw impostor trials that every selected verifier rejects, and write them to ``pairs.json``.
+
+    A pair is an attacker's utterance and a victim's enrolment, with another utterance of the
+    victim. The test set gives ``sets`` sets of at most ``set_size`` pairs, and the development set
+    gives one.
+    """
     if min(sets, set_size) < 1:
         raise AsvadvError("sets and set_size must be 1 or more")
     own, drawn = Impostors(job, seed), {}
@@ -87,7 +97,14 @@ def attack_pairs(
     channel: Any = None,
     threat: Any = None,
 ) -> None:
-    """Attack through this system; it and the audio-visual systems judge the results."""
+    """Attack the impostor pairs through this verifier, and report how often they are then accepted.
+
+    The attacked clips are scored by this verifier (white box) and by the other audio-visual ones
+    (transfer). Each attack aims once at the victim's enrolment, and once at another utterance of
+    the victim. ``eps`` lists L-inf budgets, where audio has full scale 1 and video runs from 0 to
+    1. ``modalities`` lists what is changed: ``audio``, ``video`` or ``both``. At most
+    ``max_set_size`` pairs of each set are attacked.
+    """
     listed, own = chosen(attacks), Impostors(job, seed, channel, threat)
     check_budgets(listed.values(), eps)
     if not listed or not modalities or (max_set_size is not None and max_set_size < 1):

@@ -44,9 +44,12 @@ NO_FEATURES = "left out: this countermeasure takes waveforms, and has no feature
 def attack_features(
     job: Job, attacks: Attacks, defenses: Defenses, ensemble: Ensemble, batch_size: int, seed: int
 ) -> None:
-    """Attack the stored features, non-adaptively and adaptively. ``eps`` is in dB.
+    """Attack a countermeasure's stored features, and report its accuracy, EER and t-DCF.
 
-    The attack suite then takes what has survived, adaptively, for the worst case.
+    Each attack's ``eps`` is in dB. It is made against the undefended model and tried behind each
+    filter in ``defenses`` (non-adaptive), and then made through each filter (adaptive). For the
+    worst case, the attack suite takes the utterances that survive; ``ensemble`` sizes it, or is
+    None to leave it out. Score files go to ``scores/``. A model that takes waveforms is skipped.
     """
     if takes_waveforms(job.input(f"train/{job.system}")):
         return job.say(NO_FEATURES)
@@ -64,7 +67,15 @@ def attack_waveform(
     channel: Any = None,
     threat: Any = None,
 ) -> None:
-    """The same through the front end. ``eps`` is a share of the waveform's full scale."""
+    """Attack a countermeasure's input waveform, and report its accuracy, EER and t-DCF.
+
+    Each attack's ``eps`` is a share of full scale, and its gradient passes through the front end.
+    It is made against the undefended model and tried behind each filter in ``defenses``
+    (non-adaptive), and then made through each filter (adaptive). For the worst case, the attack
+    suite takes the utterances that survive; ``ensemble`` sizes it, or is None to leave it out.
+    Score files go to ``scores/``, and ``save_audio`` keeps the audio of ``attacks`` as Kaldi data
+    dirs.
+    """
     scenario = Spoofs(job, seed, channel, threat)
     scenario.evaluate(attacks, defenses, ensemble, batch_size, save_audio)
 
@@ -72,7 +83,10 @@ def attack_waveform(
 def listening_examples(
     job: Job, attack: Attack, utterances: int, seed: int, channel: Any = None, threat: Any = None
 ) -> None:
-    """Attack the waveforms of the shortest spoofs."""
+    """Attack the shortest test spoofs, and save each as a clean and an adversarial WAV file.
+
+    ``utterances`` is how many to take. The report lets you play them.
+    """
     scenario, eps = Spoofs(job, seed, channel, threat), own_eps(attack)
     test, run = scenario.examples("test"), scenario.run(scenario.systems({}), attack, [eps])
     spoofs = replace(test, examples=[each for each in test.examples if not each.label])

@@ -55,9 +55,16 @@ def detect(
     channel: Any = None,
     threat: Any = None,
 ) -> None:
-    """Set thresholds on genuine development trials, and try them on the test trials.
+    """Calibrate a detector of adversarial trials, and test it against a non-adaptive attack.
 
-    With no ``transform``, it is the vocoder that was trained under this detector's name.
+    The detector flags a trial whose score moves far when ``transform`` is applied to its test
+    audio. With no ``transform``, it takes the vocoder that was trained under this detector's name.
+    A threshold for each false-positive rate in ``rates`` is set on clean development trials, and
+    written to ``thresholds.json``.
+
+    ``attack`` runs on at most ``max_trials`` test trials, at each budget in ``eps_lsb`` (in LSB of
+    16-bit audio). The step reports the detection rates, the false-positive rates reached, the AUC,
+    and the verifier's EER on the transformed audio.
     """
     scenario = Trials(job, seed, channel, threat)
     system, detector = _with_detector(scenario, transform)
@@ -110,11 +117,17 @@ def evade(
     channel: Any = None,
     threat: Any = None,
 ) -> None:
-    """How often each attack both flips a right decision and goes undetected.
+    """Report how often an attack both flips a verifier's correct decision and escapes the detector.
 
-    Unless it has its own objective, the adaptive attack ``aware`` aims at the share ``safety`` of
-    the detector's threshold, over so many ``draws`` of the transform. Each attack is judged on a
-    fresh draw. The suite then takes the trials that neither got through, for the worst case.
+    The detector has the threshold that ``detect`` set for the false-positive rate ``fpr``. The
+    attack ``unaware`` is non-adaptive, and ``aware`` is adaptive. Both run at each budget in
+    ``eps_lsb`` (in LSB of 16-bit audio), and are judged on a fresh draw of the ``transform``. For
+    the worst case, the attack suite, which ``ensemble`` sizes, takes the trials on which both
+    failed.
+
+    Unless it has its own objective, ``aware`` tries to keep the score difference within the share
+    ``safety`` of the threshold. ``penalty`` weighs any excess, which is averaged over so many
+    ``draws`` of the transform (EOT).
     """
     scenario = Trials(job, seed, channel, threat)
     system, detector = _with_detector(scenario, transform)

@@ -32,10 +32,12 @@ def compare_gradients(
     batches: int,
     seed: int,
 ) -> None:
-    """Each weighted term's input gradient on the trained system, at an attack's random start.
+    """Report how much each term of a hybrid objective steers the attack in adversarial training.
 
-    It gives the term's share of the gradients' summed L2 norms, and the share of the first step's
-    signs that would change without it. Both are means over crops of the training set.
+    Each of the ``objectives``, times its entry in ``weights``, is differentiated with respect to
+    the trained classifier's input, at a random start within the L-inf budget ``eps``. The results
+    are each term's share of the gradients' summed L2 norms, and the share of the first step's signs
+    that would change without it. Both are means over so many ``batches`` of training crops.
     """
     if len(objectives) < 2 or objectives.keys() != weights.keys() or batches < 1:
         raise AsvadvError("give two objectives or more, a weight for each, and 1 batch or more")

@@ -35,7 +35,12 @@ def white_box(
     channel: Any = None,
     threat: Any = None,
 ) -> None:
-    """The system's accuracy under each attack, at each step count and budget."""
+    """Report a speaker classifier's test accuracy, clean and under each white-box attack.
+
+    Each attack runs at each of the ``budgets``, where full scale is 1, or else at its own ``eps``.
+    An iterative one also runs for each count in ``steps``. ``save_audio`` keeps the adversarial
+    audio as Kaldi data dirs.
+    """
     scenario = Speakers(job, seed, channel, threat)
     system = scenario.system(job.system)
     keep = scenario.keeper(lambda o: f"{o.setting.attack}_eps{o.setting.eps:g}")
@@ -53,7 +58,11 @@ def transfer(
     channel: Any = None,
     threat: Any = None,
 ) -> None:
-    """Every selected system's accuracy on examples made against each other source."""
+    """Report each selected speaker classifier's accuracy under attacks made against another one.
+
+    ``sources`` names the systems whose gradients the attacker uses; one that is not selected is
+    skipped. An iterative attack runs for each count in ``steps``.
+    """
     scenario, runs = Speakers(job, seed, channel, threat), []
     systems = {name: scenario.system(name) for name in job.systems()}
     for source in sources:
@@ -77,7 +86,12 @@ def masking_checks(
     channel: Any = None,
     threat: Any = None,
 ) -> None:
-    """Attack with a budget that nothing should survive, and compare the earlier attacks."""
+    """Check a speaker classifier for masked gradients, and warn of each check that it fails.
+
+    Attacks of so many ``steps`` at the budget ``large_eps``, where full scale is 1, should leave
+    almost no accuracy. In the results of the jobs ``white_box`` and ``transfer``, white-box attacks
+    should beat transferred ones, and many steps should beat one.
+    """
     direct, transferred = job.input(f"white_box/{job.system}"), job.optional_input("transfer")
     scenario = Speakers(job, seed, channel, threat)
     system = scenario.system(job.system)
@@ -102,7 +116,11 @@ def audit_classifier(
     channel: Any = None,
     threat: Any = None,
 ) -> None:
-    """The accuracy that the attack suite leaves, under the name ``audit``."""
+    """Run the attack suite of ``asvadv audit`` on a speaker classifier, and report its accuracy.
+
+    ``eps`` is the L-inf budget, where full scale is 1, and ``bounds`` holds the lowest and highest
+    valid sample. ``ensemble`` sizes the suite. The results name this attack ``audit``.
+    """
     scenario = Speakers(job, seed, channel, threat)
     runs = scenario.suite(ensemble, scenario.system(job.system), [eps], bounds={"audio": bounds})
     outcomes = scenario.outcomes(runs, _AUDITED_TOGETHER)
@@ -120,7 +138,11 @@ def listening_examples(
     channel: Any = None,
     threat: Any = None,
 ) -> None:
-    """Attack the shortest test utterances in full."""
+    """Attack the shortest test utterances, and save each as a clean and an adversarial WAV file.
+
+    ``utterances`` is how many to take. An iterative attack takes all its ``steps``, even once the
+    speaker classifier is fooled. The report lets you play the files.
+    """
     scenario = Speakers(job, seed, channel, threat)
     runs = scenario.runs([scenario.system(job.system)], attacks, [steps])
     scenario.listen(runs, scenario.examples("test"), utterances)

@@ -29,7 +29,11 @@ def sweep_budgets(
     batch_size: int,
     seed: int,
 ) -> None:
-    """Attack the bare model's features at each budget, in dB, and try that on every filter."""
+    """Attack a countermeasure's features at each of the ``budgets``, in dB, and report its errors.
+
+    The attack is non-adaptive: it is made against the undefended model, and tried on that and
+    behind each filter in ``defenses``. A model that takes waveforms is skipped.
+    """
     if not budgets or not all(isinstance(eps, int | float) and eps > 0 for eps in budgets):
         raise AsvadvError(f"budgets must list decibels above 0, such as [0.5, 1]; not {budgets}")
     if takes_waveforms(job.input(f"train/{job.system}")):
@@ -40,9 +44,12 @@ def sweep_budgets(
 def attack_at_accuracy(
     job: Job, attack: Attack, accuracy_pct: float, defenses: Defenses, batch_size: int, seed: int
 ) -> None:
-    """The same, and adaptively too, at the budget that leaves the bare model about so accurate.
+    """Test the filters at the budget that leaves a countermeasure about ``accuracy_pct`` accurate.
 
-    That budget is read off the job ``budget_sweep``, on a straight line between two of its own.
+    That budget, in dB, is interpolated from the undefended model's results in the job
+    ``budget_sweep``; if they do not span that accuracy, the step leaves only a warning. The
+    features are attacked non-adaptively and adaptively for each filter in ``defenses``, and the
+    errors are reported. A model that takes waveforms is skipped.
     """
     if takes_waveforms(job.input(f"train/{job.system}")):
         return job.say(NO_FEATURES)

@@ -41,7 +41,11 @@ Embeddings = Mapping[str, Array]
 
 
 def score_trials(job: Job, p_target: float) -> None:
-    """Store the embeddings, score the test trials, and set the threshold at dev's EER."""
+    """Score a verifier's clean test trials by cosine, and report the EER and minDCF.
+
+    ``p_target`` is minDCF's target prior. The step leaves the embeddings, a score file and, if
+    there is a development set, the threshold at its EER.
+    """
     scenario = Trials(job, 0)
     verifier, device = scenario.system(), scenario.device
     names = ["dev", "test"] if (job.input("data") / "dev").is_dir() else ["test"]
@@ -70,9 +74,12 @@ def attack_trials(
     threat: Any = None,
     save_audio: bool = False,
 ) -> None:
-    """The EER under ``attack`` at each budget, in steps of 16-bit audio; and the worst case.
+    """Attack the test side of a verifier's trials; report the EER at each budget and write scores.
 
-    ``save_audio`` keeps the attack's audio as Kaldi data dirs, which the detectors then reuse.
+    ``eps_lsb`` lists the budgets in LSB of 16-bit audio, and the attack's own ``eps`` must be 0.
+    ``max_trials`` takes a sample, half of it target trials. The worst case also counts the attack
+    suite; ``ensemble`` sizes it, or is None to leave it out. ``save_audio`` keeps the audio of
+    ``attack`` as Kaldi data dirs, which the detectors then reuse.
     """
     scenario = Trials(job, seed, channel, threat)
     test, threshold = scenario.examples("test"), find_threshold(job.options.exp_dir, job.system)

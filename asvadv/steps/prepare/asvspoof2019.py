@@ -26,7 +26,7 @@ _TEST_SHARE = 0.2
 
 
 def ask_for_corpus(job: Job) -> None:
-    """Say where the corpus is to be had."""
+    """Stop with an error that says where to get ASVspoof 2019, and how to name its folder."""
     raise AsvadvError(
         f"unpack LA.zip or PA.zip from {asvspoof2019.HOME_PAGE}, and name the folder with "
         "--data-root, or as ASVSPOOF2019 in db.sh"
@@ -34,7 +34,10 @@ def ask_for_corpus(job: Job) -> None:
 
 
 def synthesize(job: Job, track: str, utterances: int, seconds: float, seed: int) -> None:
-    """Make a synthetic corpus: ``utterances`` of about ``seconds`` in each partition."""
+    """Write a synthetic corpus in the layout of ASVspoof 2019's ``track``, which is LA or PA.
+
+    Each partition has so many ``utterances`` of about ``seconds``, half of them spoofs.
+    """
     from asvadv.corpora import synthetic_spoofs  # SciPy is slow to import
 
     asvspoof2019.check_track(track)
@@ -60,11 +63,17 @@ def prepare(
     audio_root: str | None = None,
     allow_pipes: bool = False,
 ) -> None:
-    """Write a data dir for each partition that has audio, and ``test`` for the one to attack.
+    """Check ASVspoof 2019, or other labelled audio, and write it as Kaldi data dirs.
 
-    ``protocol`` labels other audio to test on, in ``test_root`` or else in the corpus, and
-    ``train_protocol`` labels audio to train on. With ``dev_share``, that share of
-    the training speakers stands in for the test set.
+    Each partition that has audio gets one, and ``test`` holds the set to attack: the partition
+    ``test_set``, which is ``dev`` or ``eval``. For tuning, ``dev_share`` puts that share of the
+    training speakers in its place. ``asv_scores`` is a verifier's score file for t-DCF, if not the
+    release's. Audio under ``min_seconds`` stops the step, as does missing audio without
+    ``allow_missing``.
+
+    For other audio, ``train_protocol`` labels the training set. ``protocol`` labels the test set,
+    which lies in ``test_root`` or else in the corpus, and ``subset`` picks its rows.
+    ``bonafide_label``, ``audio_root`` and ``allow_pipes`` are as in ``asvadv audit``.
     """
     if test_set not in PARTS[1:]:
         raise AsvadvError(f"test_set must be dev or eval, not {test_set!r}")

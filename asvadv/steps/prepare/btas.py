@@ -28,7 +28,7 @@ _SYNTHETIC_FOLDER = "AVspoof"
 
 
 def ask_for_corpus(job: Job) -> None:
-    """Say where the corpus is to be had."""
+    """Stop with an error that says where to get AVspoof or BTAS 2016, and how to name its path."""
     raise AsvadvError(
         f"get AVspoof or BTAS 2016 through {avspoof.HOME_PAGE}, and name its folder with "
         "--data-root, or as BTAS in db.sh"
@@ -44,7 +44,12 @@ def synthesize(
     transcribed: int,
     seed: int,
 ) -> None:
-    """Make a synthetic corpus with videos, and ``transcribed`` utterances for a recogniser."""
+    """Write a synthetic corpus in the layout of AVspoof, with spoofs and talking-face videos.
+
+    Each partition has so many ``speakers``, who each say so many ``sentences`` of about
+    ``seconds``. The mouths move ``lag_frames`` video frames after the sound. It also writes
+    ``transcribed`` utterances in LibriSpeech's layout, on which to train a speech recogniser.
+    """
     from asvadv.corpora import synthetic_avspoof  # SciPy is slow to import
 
     if speakers < 2 or sentences < 3:
@@ -65,7 +70,14 @@ def prepare(
     audio_root: str | None = None,
     allow_pipes: bool = False,
 ) -> None:
-    """Write the data dirs ``train``, ``dev`` and ``test``, with ``max_utterances`` in each."""
+    """Check AVspoof or BTAS 2016, and write the Kaldi data dirs ``train``, ``dev`` and ``test``.
+
+    Each has at most ``max_utterances``. A fourth, ``genuine``, has their genuine utterances and
+    those that their spoofs were made from. ``list_dir`` holds the corpus's lists, if they lie
+    elsewhere. Other labelled audio (a manifest, a data dir, or a folder with a ``protocol``) is
+    split into thirds by speaker. Audio under ``min_seconds`` stops the step, as does missing audio
+    without ``allow_missing``.
+    """
     if max_utterances is not None and max_utterances < 2:
         raise AsvadvError(f"max_utterances must be 2 or more, not {max_utterances}")
     root, warnings = corpus_root(job), list[str]()

@@ -41,7 +41,7 @@ class _Cut(NamedTuple):
 
 
 def ask_for_clips(job: Job) -> None:
-    """Say what the corpus is to be."""
+    """Stop with an error that asks for a folder of talking-face clips as ``--data-root``."""
     raise AsvadvError("name a folder of talking-face clips, such as GRID's, with --data-root")
 
 
@@ -55,11 +55,13 @@ def prepare(
     max_clips: int | None,
     seed: int,
 ) -> None:
-    """Cut ``seconds`` of each clip, from ``lead_frames`` before its speech, and make its spoofs.
+    """Make spoofs from talking-face clips, and write the data dirs ``train``, ``dev`` and ``test``.
 
-    Under its picture go the sounds of so many other clips of its speaker and set, and its own
-    sound through the ``vocoder``. A fifth of the speakers, or of the clips if there are fewer than
-    five speakers, is held out for ``dev``, and as many for ``test``.
+    Each clip is cut to ``seconds``, from ``lead_frames`` video frames before its speech. A spoof
+    keeps the picture and replaces the sound: by that of another clip of the same speaker and set
+    (``train_swaps`` for each training clip, and ``test_swaps`` for the others), or by its own after
+    the ``vocoder``. A fifth of the speakers, or of the clips if there are fewer than five speakers,
+    is held out for ``dev``, and as many for ``test``.
     """
     if seconds < 0.2 or min(lead_frames, train_swaps, test_swaps) < 0:
         raise AsvadvError("seconds must be 0.2 or more, and lead_frames and the swaps 0 or more")

@@ -22,9 +22,10 @@ _PROBE_SAMPLES = (16000, 160000)
 
 
 def extract(job: Job, front_end: nn.Module, sets: Sequence[str], same_length: bool = False) -> None:
-    """Store ``front_end``'s ``(frames, dims)`` features for each of the named data dirs.
+    """Compute ``front_end``'s ``(frames, dims)`` features, and store them in Kaldi ark files.
 
-    ``same_length`` says that the models would take padding for speech, so none may be needed.
+    ``sets`` names the data dirs to take. ``same_length`` refuses a front end whose number of frames
+    depends on the utterance; set it for models that would take padding for speech.
     """
     front_end.eval()
     if same_length and len({front_end(torch.zeros(1, n)).shape for n in _PROBE_SAMPLES}) > 1:

@@ -21,14 +21,21 @@ __all__ = ["download", "prepare", "synthesize"]
 
 
 def download(job: Job, subset: str, mirror: str, md5: str | None = None) -> None:
-    """Fetch a subset from OpenSLR or a mirror; ``md5`` replaces the published checksum."""
+    """Download a LibriSpeech ``subset`` and unpack it in the download folder, unless it is there.
+
+    ``mirror`` is the URL of the folder that holds the archives, such as OpenSLR's. ``md5`` replaces
+    the published checksum.
+    """
     root = librispeech.fetch(subset, job.options.download_dir, mirror, md5)
     job.watch(root)
     write_text(job.folder / "root", str(root.absolute()))
 
 
 def synthesize(job: Job, speakers: int, utterances: int, seconds: float, seed: int) -> None:
-    """Make a synthetic corpus: ``utterances`` of about ``seconds`` for each speaker."""
+    """Write a corpus of synthetic voices in the layout of LibriSpeech.
+
+    Each of the ``speakers`` has so many ``utterances`` of about ``seconds``.
+    """
     root = librispeech.synthesize(job.folder, speakers, utterances, seconds, seed)
     write_text(job.folder / "root", str(root.relative_to(job.folder)))
     job.say(
@@ -48,10 +55,13 @@ def prepare(
     audio_root: str | None = None,
     allow_pipes: bool = False,
 ) -> None:
-    """Write the data dirs ``train`` and ``test``, split within each speaker.
+    """Check LibriSpeech, or other speakers' audio, and write the data dirs ``train`` and ``test``.
 
-    With ``dev_share``, that share of the training part stands in for the test set,
-    and the real one is not opened.
+    The last ``test_share`` of each speaker's utterances is the test set, of which at most
+    ``max_test_minutes`` are kept. For tuning, ``dev_share`` puts that share of the training part in
+    its place, and the real test audio is not opened. ``max_speakers`` keeps those with the most
+    utterances. Audio under ``min_seconds`` stops the step. ``speaker_level``, ``audio_root`` and
+    ``allow_pipes`` are as in ``asvadv audit``.
     """
     root, warnings = job.data_root(), list[str]()
     if root and (speaker_level or root.is_file() or is_data_dir(root)):

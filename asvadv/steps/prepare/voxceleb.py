@@ -31,7 +31,7 @@ SYNTHETIC_FOLDER = "VoxCeleb1"
 
 
 def ask_for_corpus(job: Job) -> None:
-    """Say where the corpus is to be had."""
+    """Stop with an error that says where to get VoxCeleb1, and how to name its folder."""
     raise AsvadvError(
         f"get VoxCeleb1 through {voxceleb.HOME_PAGE}, and name its folder, or any folder of "
         "speakers, with --data-root, or as VOXCELEB1 in db.sh"
@@ -39,7 +39,10 @@ def ask_for_corpus(job: Job) -> None:
 
 
 def synthesize(job: Job, speakers: int, utterances: int, seconds: float, seed: int) -> None:
-    """Make a synthetic corpus: ``utterances`` of about ``seconds`` for each speaker."""
+    """Write a corpus of synthetic voices in the layout of VoxCeleb1, with a trial list.
+
+    Each of the ``speakers`` has so many ``utterances`` of about ``seconds``.
+    """
     voxceleb.synthesize(job.folder / SYNTHETIC_FOLDER, speakers, utterances, seconds, seed)
     job.say("made SYNTHETIC voices; they show that the recipe runs, not how speech behaves")
 
@@ -61,10 +64,17 @@ def prepare(
     audio_root: str | None = None,
     allow_pipes: bool = False,
 ) -> None:
-    """Write the data dirs ``train``, ``dev`` and ``test``, which share no speaker.
+    """Split VoxCeleb1, or other audio, by speaker into data dirs: ``train``, ``dev`` and ``test``.
 
-    ``dev`` has ``held_out_speakers``, or a fifth of the speakers if that is fewer. So has
-    ``test``, unless a trial list or VoxCeleb's own split names its speakers.
+    ``dev`` has ``held_out_speakers``, or a fifth of the speakers if that is fewer. So has ``test``,
+    unless a trial list or VoxCeleb's own split names its speakers. Where no list gives the trials,
+    up to ``trials_per_utterance`` are drawn for each test side. In both sets,
+    ``max_test_utterances`` limits the number of test sides, and utterances are cut to
+    ``max_test_seconds``.
+
+    ``extra_train_root`` adds training speakers. ``speaker_depth`` is the folder level that names
+    the speakers, from 1. Audio under ``min_seconds`` stops the step, as does listed audio that is
+    missing without ``allow_missing``.
     """
     counts = {
         "held_out_speakers": held_out_speakers,

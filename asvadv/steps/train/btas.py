@@ -43,10 +43,14 @@ def train_countermeasures(
     weight_averaging: float = 0.0,
     attacks_alike: bool = False,
 ) -> None:
-    """Train ``model()`` so many times, on random excerpts with both classes equally often.
+    """Train the countermeasure ``model()`` ``runs`` times, each with another seed.
 
-    ``synchrony_weight`` adds the synchrony loss of an ``LSTMFusion``. With ``attacks_alike``,
-    each spoofing attack comes about equally often too.
+    It trains on random excerpts of ``seconds``, with video if the model takes it, and leaves
+    checkpoints in ``run1``, ``run2`` and so on. Both classes come equally often; with
+    ``attacks_alike``, the spoofing attacks come about equally often too. ``synchrony_weight``
+    weighs an ``LSTMFusion``'s loss on the match of lips and sound.
+    :class:`~asvadv.brains.AdversarialBrain` explains ``adversary`` and the settings that go with
+    it.
     """
     common = optimizer, lr_scheduler, epochs, batch_size, max_grad_norm, seed
     schedule = Schedule(*common, grad_accumulation_factor, precision)

@@ -39,10 +39,13 @@ def train_classifier(
     ramp_epochs: int = 0,
     weight_averaging: float = 0.0,
 ) -> None:
-    """Train ``model(n_classes=...)`` on random crops, going on from the last checkpoint.
+    """Train the speaker classifier ``model(n_classes=...)`` on random crops of the training set.
 
-    Short crops teach as much for less, but a model that never sees long ones is easily
-    fooled on whole utterances. So the first ``short_crop_epochs`` may use short ones.
+    It resumes from the last checkpoint, and leaves the weights and ``speakers.txt``, the classes in
+    order. The first ``short_crop_epochs`` take cheaper crops of ``short_crop_seconds``. End with
+    long crops, since a model that never sees them is easily fooled on whole utterances.
+    :class:`~asvadv.brains.AdversarialBrain` explains ``adversary`` and the settings that go with
+    it.
     """
     common = optimizer, lr_scheduler, epochs, batch_size, max_grad_norm, seed
     schedule = Schedule(*common, grad_accumulation_factor, precision)

@@ -47,14 +47,15 @@ def train_countermeasure(
     clean_epochs: int = 0,
     weight_averaging: float = 0.0,
 ) -> None:
-    """Train ``model(n_classes=2)`` on balanced batches, from ``start_from``'s weights if named.
+    """Train the countermeasure ``model(n_classes=2)`` on balanced batches, and leave a checkpoint.
 
-    With ``waveform_seconds`` the model takes excerpts of the audio, and not the stored features.
-    With no ``epochs`` such a model is taken as it comes, which suits a pretrained one.
+    ``start_from`` names a trained system whose weights it begins with. It takes the stored
+    features, cut to ``crop_frames`` if that is set; or, with ``waveform_seconds``, excerpts of the
+    audio. With 0 ``epochs`` such a waveform model is used untrained, which suits a pretrained one.
 
-    Over the first ``ramp_epochs`` the adversary's budget grows to its full size. After
-    them, training has converged, and stops, once ``patience`` epochs in a row have not
-    lowered the best training loss by the share ``tolerance``.
+    :class:`~asvadv.brains.AdversarialBrain` explains ``adversary`` and the settings that go with
+    it. After ``clean_epochs`` and ``ramp_epochs``, training stops early once ``patience`` epochs in
+    a row have not lowered the best training loss by the share ``tolerance``.
     """
     watch_named_files(job, "model")
     if epochs == 0 and waveform_seconds and not start_from:

@@ -42,9 +42,13 @@ def train_encoder(
     ramp_epochs: int = 0,
     weight_averaging: float = 0.0,
 ) -> None:
-    """Train ``encoder()`` to tell the training speakers apart, by ``loss`` on their cosines.
+    """Train the speaker encoder ``encoder()`` on the training speakers, and leave a checkpoint.
 
-    With no ``epochs`` the encoder is taken as it comes, which suits a pretrained one.
+    ``loss``, such as AM-softmax, gets the cosines between each crop's embedding and the classes.
+    ``speeds`` lists the factors of speed perturbation, and each makes a further speaker of every
+    voice. With 0 ``epochs`` nothing is trained, which suits a pretrained encoder.
+    :class:`~asvadv.brains.AdversarialBrain` explains ``adversary`` and the settings that go with
+    it.
     """
     if isinstance(encoder, nn.Module):
         raise AsvadvError("the encoder is made anew by each stage: use !name: and not !new:")

@@ -43,9 +43,12 @@ def train_recognizer(
     seed: int,
     grad_accumulation_factor: int = 1,
 ) -> None:
-    """Train SentencePiece and ``network(n_tokens=...)`` on the LibriSpeech under ``root``.
+    """Train the small CTC speech recogniser that ``check_transcripts`` uses.
 
-    With no ``root`` it takes the synthetic corpus's transcribed voices, if that is in use.
+    It leaves a SentencePiece tokeniser of at most ``n_tokens``, and a checkpoint of
+    ``network(n_tokens=...)``. The data is the LibriSpeech under ``root``, without the utterances
+    over ``max_seconds``. With no ``root``, it takes the synthetic corpus if that is in use, and
+    otherwise does nothing.
     """
     common = optimizer, lr_scheduler, epochs, batch_size, max_grad_norm, seed
     schedule = Schedule(*common, grad_accumulation_factor)

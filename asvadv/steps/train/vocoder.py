@@ -45,10 +45,13 @@ def train_vocoder(
     seed: int,
     grad_accumulation_factor: int = 1,
 ) -> None:
-    """Train on genuine speech, and leave the generator under ``public`` in the public layout.
+    """Train a Parallel WaveGAN on genuine speech, for a detector that resynthesises its input.
 
-    The discriminator joins after ``stft_only_epochs``. The STFT loss on development
-    speakers is reported, before and after.
+    The data is the training set or, with ``other_corpus``, the speakers under
+    ``other_corpus_root``. After ``stft_only_epochs``, the discriminator's loss joins with the
+    weight ``gan_weight``. The generator is saved in the folder ``public``, for
+    ``ParallelWaveGAN.load``. The STFT loss on development speakers is reported, before and after
+    training.
     """
     common = optimizer, lr_scheduler, epochs, batch_size, max_grad_norm, seed
     schedule = Schedule(*common, grad_accumulation_factor)

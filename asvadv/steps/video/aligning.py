@@ -37,7 +37,13 @@ _SYSTEM = "alignment"
 
 
 def align(job: Job, video_map: str | None, shift_seconds: float, min_correlation: float) -> None:
-    """Find each genuine utterance in its video. With no map there is no video, and no result."""
+    """Find each genuine utterance in its session's video, and write the data dir ``aligned``.
+
+    ``video_map`` is a file that names each session's video, by default ``videos.txt`` in the
+    corpus; without one, the step does nothing. The search begins within ``shift_seconds`` of each
+    onset of speech in the video's sound. An utterance whose best normalised cross-correlation is
+    below ``min_correlation`` gets no video.
+    """
     if not 0 < min_correlation < 1 or shift_seconds < 0:
         raise AsvadvError("min_correlation must be between 0 and 1, and shift_seconds 0 or more")
     if (known := job.input("data") / ALIGNED).is_dir():
@@ -74,10 +80,13 @@ def align(job: Job, video_map: str | None, shift_seconds: float, min_correlation
 def check_transcripts(
     job: Job, source: str | None, most_difference: float, trial_utterances: int
 ) -> None:
-    """Leave out utterances whose transcript differs from that of their span of the video.
+    """Write the data dir ``aligned`` anew, without the utterances whose video says something else.
 
-    The recogniser is the trained one, unless ``source`` names SpeechBrain's folder or hub id, or
-    ``transformers=FOLDER_OR_ID``.
+    Two transcripts agree if their edit distance in letters, over the longer one's length, is at
+    most ``most_difference``. The recogniser is the recipe's own, unless ``source`` names a
+    SpeechBrain folder or hub id, or ``transformers=FOLDER_OR_ID``. It is first tested on
+    ``trial_utterances`` utterances; if it is too weak, or there is none, all are kept with a
+    warning.
     """
     data, aligned = prepared(job, GENUINE), DataDir.read(job.input("align") / ALIGNED)
     transcribe = _recognizer(job, source)

@@ -20,9 +20,10 @@ __all__ = ["crop_mouths"]
 
 
 def crop_mouths(job: Job, size: int, seed: int) -> None:
-    """Write the store, and the data dirs of the utterances that have video.
+    """Crop the mouth from each aligned utterance's video, to a square of ``size`` pixels.
 
-    A spoof takes its source's video. With no source, or one that has no video, it takes that of
+    It leaves the crops, and data dirs of the utterances that have video. A spoof takes the video of
+    the genuine utterance that it was made from. Failing that, a spoof of AVspoof takes the video of
     another utterance of the speaker whom it claims to be.
     """
     aligned = DataDir.read(job.input("transcripts") / ALIGNED)

@@ -19,14 +19,19 @@ __all__ = ["crop_faces", "synthesize_videos"]
 
 
 def synthesize_videos(job: Job, seed: int) -> None:
-    """Give each synthetic voice a face, in videos with face tracks."""
+    """Write videos of synthetic faces for the synthetic corpus, with face tracks as VoxCeleb's."""
     utterances = find_utterances(job.input("corpus") / SYNTHETIC_FOLDER)
     face_tracks.synthesize(job.folder / SYNTHETIC_FOLDER, utterances, seed)
     job.say("made SYNTHETIC faces; they show that the recipe runs, not how faces behave")
 
 
 def crop_faces(job: Job, video_root: str | None, track_height: int, size: int) -> None:
-    """Write the store, and the data dirs of what has video. With no video there is no result."""
+    """Crop the face from each utterance's video, to a square of ``size`` pixels.
+
+    It leaves the crops, and data dirs of the utterances and trials that have video; with no video,
+    it does nothing. The videos lie under ``video_root``, or else in the corpus. ``track_height`` is
+    the height, in pixels, of the picture to which the face tracks' coordinates refer.
+    """
     roots = [job.data_root() or job.input("videos")]
     if video_root:
         roots.insert(0, Path(video_root).absolute())

@@ -51,12 +51,16 @@ def attack_spoofs(
     seed: int,
     kinds: Sequence[str] = (),
 ) -> None:
-    """How many attacked spoofs, and genuine clips, pass the system's first run and its detector.
+    """Attack spoofs to get them past a countermeasure, with and without feature squeezing.
 
-    ``attack`` changes all that the model takes, and does not know the detector; ``aware`` and the
-    suite do. On development data, the countermeasure gets its equal-error threshold, and the
-    detector that for the false-positive rate ``fpr``. ``kinds`` names the spoofing attacks to use,
-    if not all.
+    It reports the shares of attacked spoofs and of genuine clips that the system's first training
+    run accepts. On development data, the countermeasure's threshold is set at the EER, and the
+    detector's at the false-positive rate ``fpr``. ``squeezers`` holds the detector's transform for
+    each modality.
+
+    ``attack`` is non-adaptive, whereas ``aware`` and the attack suite, which ``ensemble`` sizes,
+    know the detector. All change the audio and any video, within each L-inf budget in ``eps``.
+    ``kinds`` names the spoofing attacks to use, if not all.
     """
     check_budgets([attack, aware], eps)
     if min(max_spoofs, max_genuine) < 1 or not 0 < fpr < 1:

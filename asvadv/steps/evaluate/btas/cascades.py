@@ -16,7 +16,11 @@ __all__ = ["save_cascades"]
 
 
 def save_cascades(job: Job, verifiers: Sequence[str]) -> None:
-    """Write the folder ``<countermeasure>+<verifier>`` for each pair."""
+    """Save each countermeasure with its detector and each of the ``verifiers``, as a cascade.
+
+    Each folder ``<countermeasure>+<verifier>`` holds the weights, and the thresholds of all three
+    stages. ``asvadv verify`` and ``Cascade.load`` read it without the experiment directory.
+    """
     squeezed, other = job.input("squeeze"), Impostors(job, 0, linked=True)
     squeezers = job_settings(squeezed).part("squeezers")
     face_size = CropStore.read(other.root / "faces").size

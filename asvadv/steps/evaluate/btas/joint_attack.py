@@ -30,9 +30,13 @@ def attack_cascade(
     channel: Any = None,
     threat: Any = None,
 ) -> None:
-    """How many impostors pass all three stages of this countermeasure's cascade with ``verifier``.
+    """Report how many attacked impostors pass a cascade's detector, countermeasure and verifier.
 
-    The non-adaptive attack ``unaware`` goes through the verifier alone, and the suite through all.
+    The cascade is the one saved for this countermeasure and ``verifier``. The non-adaptive attack
+    ``unaware`` goes through the verifier alone, and the attack suite, which ``ensemble`` sizes,
+    through all three stages. ``eps`` lists L-inf budgets. ``frr`` picks the detector's threshold by
+    its false-positive rate, or is None for the equal-error one. At most ``max_set_size`` impostor
+    pairs of each set are attacked.
     """
     check_budgets([unaware], eps)
     if max_set_size is not None and max_set_size < 1:

@@ -36,11 +36,13 @@ def score_countermeasures(
     by_attack: bool = False,
     delays: Sequence[int] = (),
 ) -> None:
-    """Each run's EER and, with video, gradients and attention on ``inspected`` utterances.
+    """Score the test set with each training run of a countermeasure; leave the EER and scores.
 
-    ``by_attack`` gives the EER of each spoofing attack, with its own video, in place of the pooled
-    ones. For each of the ``delays`` the video is shown so many frames late, to see where the
-    attention goes.
+    A model that takes video is scored with each spoof's own video, and again with that of another
+    sentence. ``by_attack`` gives each spoofing attack's EER instead, with its own video only. On
+    ``inspected`` utterances, it also measures the video's share of the score's gradient, and an
+    ``LSTMFusion``'s attention weights. It measures those weights again with the video late by each
+    of the ``delays``, in frames.
     """
     folder, device = job.input(f"train/{job.system}"), choose_device(job)
     settings = job_settings(folder).node
@@ -86,7 +88,11 @@ def score_countermeasures(
 
 
 def time_countermeasures(job: Job, batch_size: int, utterances: int, repeats: int) -> None:
-    """Milliseconds for each query. It is one job, so that no other system runs meanwhile."""
+    """Report the milliseconds that each trained countermeasure takes to score one utterance.
+
+    It takes so many test ``utterances``, and times each batch ``repeats`` times. All the systems
+    are timed in one job, so that none runs beside another.
+    """
     if min(utterances, repeats) < 1:
         raise AsvadvError("utterances and repeats must be 1 or more")
     device, found = choose_device(job), []

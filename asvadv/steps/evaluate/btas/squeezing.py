@@ -49,11 +49,18 @@ def detect_malicious(
     max_genuine: int,
     seed: int,
 ) -> None:
-    """Set thresholds on development data, with ``seen_attack`` through the ``seen`` verifiers.
+    """Calibrate each countermeasure's feature-squeezing detector; test it on attacks on verifiers.
 
-    Then count what passes of the test set's genuine utterances, and of the attacks that each
-    of the ``transfers``, a source and a target, gets past its target. Each system's first run
-    is used.
+    The detector measures how far the ``squeezers``, a transform for each modality, move the
+    posteriors of the countermeasure's first training run. Its thresholds are set on development
+    data: one at the EER against ``seen_attack`` on the verifiers in ``seen``, and one for each
+    false-positive rate in ``false_rejections``. They are written to ``gates.json``. At most
+    ``max_genuine`` genuine utterances are taken from each set of each corpus.
+
+    Each of the ``transfers`` names a source and a target verifier. ``attack`` is made against the
+    source, on each of the ``modalities`` and at each L-inf budget in ``eps``. The step reports the
+    share that passes detector and countermeasure, both of the attacks that the target accepts and
+    of the genuine test utterances.
     """
     check_budgets([attack], eps)
     if not seen or max_genuine < 1 or any(len(pair) != 2 for pair in transfers):
