@@ -1,6 +1,5 @@
 """A recipe's settings: base YAML, then the preset, ``--hparams``, and a system's own keys."""
 
-import copy
 import inspect
 import io
 import re
@@ -33,6 +32,7 @@ _TEST_BATCH_SIZE = "<test_batch_size>"
 # What this step measures is the speed at that size.
 _TIMING_STEP = "!name:asvadv.steps.btas_scoring.time_countermeasures"
 _SYSTEM_NAME = re.compile(r"\w[\w.+-]*")
+_REFERENCE = re.compile(r"<([^<>.\[]+)")
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,8 @@ class Settings:
         for change in parse_flags(flags):
             merge(self._tree, change, "--hparams")
             self.overridden += change
-        self._resolved: dict[tuple[str, ...], Any] = {}
+        self._sections: dict[tuple[str, ...], Section] = {}
+        self._resolved: dict[str, Any] = {}
 
     def text(self) -> str:
         """The merged YAML, references unresolved."""
@@ -126,29 +127,54 @@ class Settings:
 
     def section(self, name: str, *layers: str) -> Section:
         """The value of a top-level key: for a system and a detector, or the run as a whole."""
-        tree = self.resolved(*layers)
+        tree = self._layered(layers)
         if name not in tree:
             raise AsvadvError(f"{self._base}: there is no setting '{name}'; {suggest(name, tree)}")
-        return Section(name, tree[name])
+        if (name, *layers) not in self._sections:
+            # YAML is slow, and a step looks at many jobs, so only what this key needs is resolved.
+            needed = _referred_to(tree, name)
+            part = CommentedMap((key, value) for key, value in tree.items() if key in needed)
+            self._sections[(name, *layers)] = Section(name, self._resolve(part)[name])
+        return self._sections[(name, *layers)]
 
     def resolved(self, *layers: str) -> Any:
         """The whole tree with their keys applied and every reference followed."""
-        if layers not in self._resolved:
-            self._resolved[layers] = self._resolve(layers)
-        return self._resolved[layers]
+        return self._resolve(self._layered(layers))
 
-    def _resolve(self, layers: tuple[str, ...]) -> Any:
-        tree = copy.deepcopy(self._tree)
-        for group in LAYERS:
-            tree.pop(group, None)
-        for name in layers:
-            merge(tree, self.keys_set_by(name), f"{self.group_of(name)}.{name}")
-        stream = io.StringIO(_dump(tree))
-        stream.name = str(self._base)  # !include: paths start from the recipe's folder
-        try:
-            return YAML().load(resolve_references(stream))
-        except (ValueError, OSError) as error:
-            raise AsvadvError(f"{self._base.parent}: {error}") from error
+    def _layered(self, layers: tuple[str, ...]) -> CommentedMap:
+        changes = {name: self.keys_set_by(name) for name in layers}
+        changed = {key for keys in changes.values() for key in keys}
+        tree = CommentedMap(
+            (key, _unshared(value) if key in changed else value)
+            for key, value in self._tree.items()
+            if key not in LAYERS
+        )
+        for name, keys in changes.items():
+            merge(tree, keys, f"{self.group_of(name)}.{name}")
+        return tree
+
+    def _resolve(self, tree: CommentedMap) -> Any:
+        if (text := _dump(tree)) not in self._resolved:
+            stream = io.StringIO(text)
+            stream.name = str(self._base)  # !include: paths start from the recipe's folder
+            try:
+                self._resolved[text] = YAML().load(resolve_references(stream))
+            except (ValueError, OSError) as error:
+                raise AsvadvError(f"{self._base.parent}: {error}") from error
+        return self._resolved[text]
+
+
+def _referred_to(tree: Mapping[str, Any], name: str) -> set[str]:
+    """``name``, and the top-level keys that its references lead to."""
+    found, nodes = {name}, [tree[name]]
+    while nodes:
+        if isinstance(node := nodes.pop(), Mapping | list):
+            nodes += node.values() if isinstance(node, Mapping) else node
+        else:
+            keys = set(_REFERENCE.findall(str(getattr(node, "value", node)))) & tree.keys() - found
+            found |= keys
+            nodes += (tree[key] for key in keys)
+    return found
 
 
 def _test_batch_sizes(tree: Mapping[str, Any]) -> set[str]:

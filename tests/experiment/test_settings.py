@@ -5,7 +5,7 @@ import torch
 
 from asvadv import AsvadvError
 from asvadv.attacks import FGSM, MIFGSM, Goal, Margin
-from asvadv.experiment.settings import Settings
+from asvadv.experiment.settings import Section, Settings
 
 
 @pytest.fixture
@@ -115,3 +115,13 @@ def test_the_suites_long_run_can_be_set_though_the_yaml_leaves_it_out(folder):
     assert audit.keywords["ensemble"]["long_run"] == 0
     with pytest.raises(AsvadvError, match="did you mean 'long_run'"):
         Settings(folder, "mini", "--ensemble.long_runs 0")
+
+
+@pytest.mark.parametrize("recipe", ["ASVspoof2019", "BTAS", "LibriSpeech", "VoxCeleb1"])
+def test_a_section_alone_is_as_in_the_whole_resolved_tree(repo, recipe):
+    settings = Settings(repo / "recipes" / recipe / "hparams", "small")
+    layers = {"BTAS": ["lstm_fusion"], "VoxCeleb1": ["robust", "gl_mel"]}.get(recipe, ["robust"])
+    before = settings.text()
+    for name, whole in settings.resolved(*layers).items():
+        assert settings.section(name, *layers).flat() == Section(name, whole).flat()
+    assert settings.text() == before
