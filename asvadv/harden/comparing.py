@@ -16,6 +16,7 @@ FOLDERS = {ORIGINAL: "before", HARDENED: "after"}
 _EER = "eer_pct"
 # In points: old enrolments work if they cost no more EER and accuracy than this.
 _MAX_ENROLMENT_COST = 1.5
+_MAX_CLEAN_COST = 10  # points of accuracy
 _PRICE_LINES = (
     (ORIGINAL, ALL_CLEAN, ORIGINAL),
     (HARDENED, ALL_CLEAN, HARDENED),
@@ -123,12 +124,19 @@ def _old_enrolments_work(found: Sequence[Row]) -> bool:
 
 
 def _advice(found: Sequence[Row]) -> Iterator[str]:
+    clean = _both(found, ACCURACY, condition=ALL_CLEAN)
+    if clean and clean[0] - clean[1] > _MAX_CLEAN_COST:
+        yield (
+            "Hardening cost much clean accuracy, so keep the original for now. Train for longer "
+            "and on more speakers; or lower --floor or --eps, since the floor hides the faint "
+            "sounds that this model may rely on."
+        )
+        return
     if _find(found, HARDENED, _EER):
         yield "Use the hardened model with its new threshold, which hardened.json holds."
     if not _old_enrolments_work(found):
         yield "Enrol the speakers again with the hardened model."
     robust = _both(found, ACCURACY, attack=WORST_CASE)
-    clean = _both(found, ACCURACY, condition=ALL_CLEAN)
     if robust and clean and robust[1] < 0.8 * clean[1]:
         yield "Attacks still cost much: train for longer, on more audio, or with another --lr."
     yield (

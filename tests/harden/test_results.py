@@ -12,6 +12,7 @@ from asvadv.attacks import PGD
 from asvadv.audit import audit
 from asvadv.corpora.corpus import open_corpus
 from asvadv.data import DataDir, Utterance, write_audio
+from asvadv.harden.comparing import _advice
 from asvadv.harden.splitting import split
 from asvadv.metrics import eer
 from asvadv.tasks.asv import Verification
@@ -132,3 +133,15 @@ def test_with_too_few_speakers_a_verifier_is_refused_and_a_countermeasure_warned
     assert "and not speakers" in sets.warnings[0]
     assert [len(each) for each in (sets.train, sets.dev, sets.test)] == [18, 6, 6]
     assert len({u.id for each in (sets.train, sets.dev, sets.test) for u in each}) == 30
+
+
+@pytest.mark.parametrize(
+    ("clean", "advised"), [(95, "Use the hardened"), (60, "keep the original")]
+)
+def test_a_model_that_lost_much_clean_accuracy_is_not_recommended(clean, advised):
+    rows = [
+        {"system": system, "metric": metric, "condition": "all clean audio", "value": value}
+        for system, accuracy in (("original", 99), ("hardened", clean))
+        for metric, value in (("accuracy_pct", accuracy), ("eer_pct", 100 - accuracy))
+    ]
+    assert advised in next(_advice(rows))
