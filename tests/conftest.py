@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import runpy
@@ -35,6 +36,7 @@ settings.load_profile("quick")
 def pytest_collection_modifyitems(items):
     """The recipes take longest, so they go first and the processes end together."""
     items.sort(key=lambda item: item.path.parent.name != "recipes")
+    gc.freeze()  # or each collection walks all of torch's objects
 
 
 def pytest_runtest_protocol():
@@ -176,6 +178,7 @@ def run_sh(repo, tmp_path_factory, warm_python):
 def rerun(repo, tmp_path, monkeypatch):
     """Runs some jobs of a copy of a finished ``mini`` with other settings, and reads its report."""
     monkeypatch.syspath_prepend(repo / "tests")
+    monkeypatch.setattr("asvadv.steps.reporting.write_page", lambda *_: None)  # slow, and not read
 
     def run(recipe, exp, systems, names, flags):
         if not (copy := tmp_path / "rerun").exists():

@@ -9,4 +9,6 @@ if ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 10))'; then
   exit 1
 fi
 [[ -x tools/venv/bin/pip ]] || "$python" -m venv tools/venv
-tools/venv/bin/python -m pip install --editable '.[test]'
+tools/venv/bin/python -m pip install --no-compile --editable '.[test]'
+# pip would compile on one core. Like pip, this passes over files that are not valid Python.
+tools/venv/bin/python -W ignore -m compileall -qq -j 0 tools/venv/lib asvadv || true

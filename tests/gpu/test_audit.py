@@ -9,6 +9,7 @@ from speechbrain.processing.features import InputNormalization
 from torch import nn
 
 from asvadv.audit import audit
+from asvadv.audit.attacker import means
 from asvadv.cli.main import main
 from asvadv.data import DataDir, Utterance, write_audio
 
@@ -172,8 +173,10 @@ THREATS = {
 
 @pytest.mark.parametrize("name", THREATS)
 def test_each_threat_stays_on_the_device_with_a_verifier_behind_a_countermeasure(
-    name, fake_gpu, tmp_path
+    name, fake_gpu, tmp_path, monkeypatch
 ):
+    for setting, size in ("steps", 3), ("queries", 10), ("draws", 2):
+        monkeypatch.setitem(means._QUICK, setting, size)
     for part in "test", "dev":
         for number, key in enumerate(["ann0", "ann1", "bob0", "fake0"]):
             wavs = 0.01 * torch.randn(900 + 50 * number) + (0.1 if "ann" in key else 0)

@@ -18,8 +18,9 @@ SYSTEMS = ["standard", "vgg_standard", "pgd10_at", "vgg_pgd10_at"]
 FILTERS = ["median", "mean", "gaussian"]
 METRICS = ["accuracy_pct", "spoof_accepted_pct", "bonafide_rejected_pct", "eer_pct"]
 METRICS += ["min_tdcf_legacy", "min_tdcf_revised"]
-# The long runs would take most of the time, and LibriSpeech's mini has them.
-SETTINGS = "--save_audio true --ensemble.long_run 0"
+# The suite would take most of the time. LibriSpeech's mini has its long runs, and the test of a
+# countermeasure on waveforms has it in stage 6.
+SETTINGS = "--save_audio true --ensemble.long_run 0 --waveform_attacks.ensemble null"
 
 
 @pytest.fixture(scope="module")
@@ -167,7 +168,7 @@ def test_a_countermeasure_on_waveforms_is_trained_and_attacked_through_a_channel
         "--systems.wave {model: !name:asvadv.models.SpeakerCNN '', epochs: 1, "
         "examples_per_epoch: 16, train: {waveform_seconds: 0.3, adversary: !ref <wave>}} "
         "--wave.steps 2 --channel pcm16 --filters {median: null, gaussian: null} "
-        "--ensemble.extra {mine: 'mine:offset'}"
+        "--ensemble {long_run: 0, extra: {mine: 'mine:offset'}}"
     )
     jobs = "train/wave feature_attacks/wave waveform_attacks/wave examples/wave"
     rows = rerun("ASVspoof2019", mini[0], "wave", jobs, flags)["rows"]

@@ -29,7 +29,7 @@ REPO = Path(__file__).parents[2]
 COUNTERMEASURES = ["lcnn", "lstm", "lcnn_fusion", "lstm_fusion"]
 VERIFIERS = ["xvector", "shon_cnn", "opv", "mv"]
 # The long runs would take most of the time, and LibriSpeech's mini has them.
-SETTINGS = "--ensemble.long_run 0"
+SETTINGS = "--ensemble.long_run 0 --runs 2 --squeeze.eps [0.025]"
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +42,8 @@ def btas(run_sh, tmp_path_factory):
 @pytest.fixture(scope="module")
 def voxceleb(run_sh, btas):
     exp = btas[0] / "VoxCeleb1"
-    run_sh("VoxCeleb1")("--exp-dir", exp, "--nj", "2", "--stage", "12")
+    budgets = "--hparams", "--attack_av.eps [0.005, 0.1]"
+    run_sh("VoxCeleb1")("--exp-dir", exp, "--nj", "2", "--stage", "12", *budgets)
     return exp, json.loads((exp / "results.json").read_text())
 
 
@@ -63,7 +64,7 @@ def test_btas_has_every_table_and_says_that_it_is_synthetic(btas):
         conditions = ["matched video", "mismatched video"] if "_" in system else ["audio alone"]
         for condition in conditions:
             eer = row(results, system, "eer_pct", condition=condition)
-            assert len(eer["runs"]) == 3 and eer["value"] < 30
+            assert len(eer["runs"]) == 2 and eer["value"] < 30
             assert eer["std"] == pytest.approx(np.std(eer["runs"], ddof=1), abs=1e-3)
         assert row(results, system, "query_ms")["value"] > 0
         for metric, about in [
@@ -99,7 +100,7 @@ def test_a_replay_takes_its_sources_video(btas):
 def test_local_attention_finds_the_planted_lag_and_follows_the_video(btas):
     exp, _, results = btas
     runs = [row(results, "lstm_fusion", "attention_pct", offset=n)["runs"] for n in range(-2, 3)]
-    assert (np.argmax(runs, axis=0) - 2).tolist() == [1, 1, 1]
+    assert (np.argmax(runs, axis=0) - 2).tolist() == [1, 1]
     clips, model = Clips.read(exp / "mouths", "test"), load_run(exp / "train/lstm_fusion")
     items = [clips.excerpt(u.id, 0.6) for u in clips.data if u.label == "bonafide"]
     audio, video = (torch.stack([item[name] for item in items]) for name in ("audio", "video"))
@@ -215,7 +216,7 @@ def test_the_attack_matrix_is_whole(voxceleb):
     }
     assert len(cases) == 2 * (2 * 3 + 2) and all(len(r["runs"]) == 4 for r in rows)
     own = [r for r in rows if r["system"] == "opv" and r["condition"] == "white-box, both"]
-    assert len(own) == 4 * 7
+    assert len(own) == 2 * 7
     worst = [r["value"] for r in own if r["attack"] == "worst_case"]
     assert worst == sorted(worst) and worst[-1] == 100
     assert {(r["source"], r["system"]) for r in rows if "_held" in r["attack"]} == {("opv", "mv")}

@@ -20,7 +20,10 @@ from asvadv.loaders.experiment import load_classifier
 
 SYSTEMS = ["standard", "fgsm_at", "pgd10_at", "fs10_at", "hat10"]
 TABLE_1 = ["none", "fgsm", *(f"{a}{n}" for a in ("pgd", "cw", "fs") for n in (10, 20, 40))]
-SETTINGS = "--save_audio true"
+ONLY_IN_THE_ABLATION = ["cw10_at", "ce_fs10_at", "ce_cw10_at", "fs_cw10_at"]
+SETTINGS = "--save_audio true" + "".join(
+    f" --systems.{name}.crops_per_epoch 24" for name in ONLY_IN_THE_ABLATION
+)
 
 
 @pytest.fixture(scope="module")

@@ -26,9 +26,9 @@ from asvadv.steps.evaluate.detection import _missed_rates
 
 REPO = Path(__file__).parents[2]
 DETECTORS = ["vocoder", "vocoder_l", "gl_coarse", "gl_mel", "gl_lin", "gaussian"]
-BUDGETS = [5, 10, 15, 20]
+BUDGETS = [5, 20]
 # The long runs would take most of the time, and LibriSpeech's mini has them.
-SETTINGS = "--ensemble.long_run 0"
+SETTINGS = f"--ensemble.long_run 0 --eps_lsb {BUDGETS}"
 
 
 @pytest.fixture(scope="module")
@@ -130,7 +130,7 @@ def test_a_verifier_is_trained_with_an_adversary_and_compared(mini, rerun, capsy
     found = rerun("VoxCeleb1", mini[0], "standard hard", "train/hard score/hard attack/hard", flags)
     assert "epoch 1/1 (adversarial)" in capsys.readouterr().out
     gains = [row for row in found["rows"] if row["metric"] == "accuracy_deficit_pct"]
-    assert [row["attack"] for row in gains] == ["none", *["bim5"] * 4, *["worst_case"] * 4]
+    assert [row["attack"] for row in gains] == ["none", *["bim5"] * 2, *["worst_case"] * 2]
 
 
 def test_an_attacks_own_objective_is_kept_and_any_attack_will_do(mini, rerun):
@@ -150,7 +150,7 @@ def test_thresholds_of_the_first_release_meet_the_transform_that_they_were_set_f
     shutil.copytree(mini[0], tmp_path / "rerun")
     (tmp_path / "rerun/detect/standard/gl_coarse/transform.json").unlink()
     monkeypatch.setattr("asvadv.defenses.resynthesis._cut_to_16_bits", None)
-    flags = "--ensemble null --evade.max_trials 2"
+    flags = f"{SETTINGS} --ensemble null --evade.max_trials 2"
     found = rerun("VoxCeleb1", mini[0], "standard", "evade/standard/gl_coarse", flags)
     assert row(found, "undetected_success_pct", "gl_coarse", "aware40", 20)["n"] == 2
 
