@@ -2,7 +2,9 @@ PYTHON ?= python3
 VENV := tools/venv
 BIN := $(VENV)/bin
 
-.PHONY: install quickstart test lint
+SITE ?= build/site
+
+.PHONY: install quickstart test lint docs
 
 install: $(VENV)/.installed
 
@@ -11,7 +13,7 @@ $(VENV)/.installed: pyproject.toml tools/install.sh
 	touch $@
 
 quickstart: install
-	ASVADV_PYTHON="$$PWD/$(BIN)/python" recipes/LibriSpeech/run.sh --preset mini --ngpu 0
+	ASVADV_PYTHON="$$PWD/$(BIN)/python" recipes/LibriSpeech/run.sh --preset mini --systems "standard hat10" --ngpu 0
 
 # A file's tests share a recipe's run, so they stay in one process.
 # The tests start hundreds of processes, so the package is compiled first.
@@ -24,3 +26,8 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/shellcheck -x .ci/run tools/*.sh egs_common/*.sh recipes/*/run.sh
+
+docs: install
+	$(BIN)/python -m sphinx --fail-on-warning --quiet --fresh-env --conf-dir docs . "$(SITE)"
+	cp "$(SITE)/README.html" "$(SITE)/index.html"
+	@echo "Manual: $(SITE)/index.html"

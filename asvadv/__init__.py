@@ -4,7 +4,7 @@ from typing import Any
 
 from asvadv.errors import AsvadvError
 
-__version__ = "0.2.0.dev0"
+__version__ = "0.2.0"
 __all__ = ["AsvadvError", "load_model"]
 
 

@@ -1,5 +1,9 @@
+import importlib
 import json
+import os
 import re
+import runpy
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -7,15 +11,17 @@ from pathlib import Path
 import pytest
 import torch
 from hyperpyyaml import load_hyperpyyaml
+from ruamel.yaml import YAML
 
+import asvadv
 from asvadv.attacks import PGD
-from asvadv.cli.main import main
+from asvadv.cli.main import main, make_parser
 from asvadv.data import write_audio
 from asvadv.experiment.settings import Settings
 
 REPO = Path(__file__).parents[1]
-EXTENDING = REPO / "docs/extending.md"
-PAGES = [REPO / "README.md", *sorted(REPO.glob("docs/*.md")), *REPO.glob("recipes/*/README.md")]
+EXTENDING, TUTORIAL = REPO / "docs/extending.md", REPO / "docs/tutorial.md"
+PAGES = sorted([*REPO.glob("*.md"), *REPO.glob("docs/*.md"), *REPO.glob("recipes/*/README.md")])
 
 
 def blocks(page, language):
@@ -23,7 +29,9 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if blocks(p, "python") and p != EXTENDING], ids=lambda p: p.name
+    "page",
+    [p for p in PAGES if blocks(p, "python") and p not in (EXTENDING, TUTORIAL)],
+    ids=lambda p: p.name,
 )
 def test_python_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -99,3 +107,60 @@ def test_the_added_attack_model_and_corpus_run_in_a_copied_recipe(
     results = json.loads((tmp_path / "my_exp/exp/mini/results.json").read_text())
     assert results["data"] == "Our own recordings"
     assert {"own40", "hum"} <= {row["attack"] for row in results["rows"]}
+
+
+def commands(page):
+    lines = "".join(blocks(page, "bash")).replace("\\\n", " ").splitlines()
+    return [shlex.split(line, comments=True) for line in lines]
+
+
+def test_every_command_in_the_docs_has_options_that_exist():
+    calls = [words for page in PAGES for words in commands(page) if words[:1] == ["asvadv"]]
+    whole = [words for words in calls if not {"...", "&&"} & {*words} and "[" not in "".join(words)]
+    assert len(whole) > 20
+    for words in whole:
+        assert callable(make_parser().parse_args(words[1:]).run)
+
+
+def test_the_tutorial_from_a_model_to_its_hardened_export(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    model, use = blocks(TUTORIAL, "python")
+    Path("my_model.py").write_text(model)
+    for program, *words in commands(TUTORIAL):
+        if program == "python":
+            runpy.run_path(words[0].replace("path/to/asvadv", str(REPO)))
+        else:
+            assert (program, main(words)) == ("asvadv", 0)
+
+    def accuracy(folder, attack):
+        rows = json.loads(Path(folder, "results.json").read_text())["rows"]
+        return [r["value"] for r in rows if (r["attack"], r["metric"]) == (attack, "accuracy_pct")]
+
+    assert accuracy("clean", "none")[0] >= 90 and accuracy("audit", "worst_case")[0] <= 30
+    before, after = accuracy("hardened", "worst_case")
+    trained_for, larger = accuracy("audit_again", "worst_case")
+    assert after >= before + 40 and trained_for > larger
+    page = Path("hardened/report.html").read_text()
+    assert "The price on clean audio" in page and "original&#39;s enrolments" in page
+    exec(use, names := {})
+    assert names["accepted"].shape == (1,)
+
+
+def test_the_site_builds_without_warnings_and_has_every_public_name(tmp_path):
+    call = ["make", "--old-file=install", "docs", f"SITE={tmp_path}"]
+    call.append(f"BIN={Path(sys.executable).parent}")
+    done = subprocess.run(call, cwd=REPO, env=os.environ | {"MAKEFLAGS": ""}, capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()
+    page = {path.stem: path.read_text() for path in tmp_path.glob("docs/reference/*.html")}
+    listed = (REPO / "docs/development.md").read_text().partition("`__all__` of")[2]
+    for name in re.findall(r"`(.*?)`", listed.partition(";")[0]):
+        module = importlib.import_module(name if name == "asvadv" else f"asvadv.{name}")
+        bricks = [key for key in module.__all__ if callable(getattr(module, key))]
+        assert [k for k in bricks if f'id="{module.__name__}.{k}"' not in page["python"]] == []
+    assert "--certify-draws" in page["commands"] and "train_classifier" in page["steps"]
+    assert "docs/tutorial.html" in (tmp_path / "index.html").read_text()
+
+
+def test_the_citation_has_the_packages_version():
+    assert YAML().load(REPO / "CITATION.cff")["version"] == asvadv.__version__

@@ -9,7 +9,7 @@ import pytest
 
 REPO = Path(__file__).parents[1]
 TOOL = runpy.run_path(str(REPO / "tools/quote_results.py"))
-RECIPES = sorted(REPO.glob("recipes/*/README.md"))
+WITH_RESULTS = [REPO / "docs/results.md", *sorted(REPO.glob("recipes/*/README.md"))]
 
 
 @pytest.mark.parametrize("page", TOOL["PAGES"], ids=lambda page: str(page.relative_to(REPO)))
@@ -17,17 +17,20 @@ def test_tables_and_figures_are_those_of_the_committed_results(page):
     assert page.read_text() == TOOL["refreshed"](page), "run tools/quote_results.py"
 
 
-@pytest.mark.parametrize("page", RECIPES, ids=lambda page: page.parent.name)
+@pytest.mark.parametrize("page", WITH_RESULTS, ids=lambda page: page.parent.name)
 def test_every_table_of_results_has_its_file_and_its_command_above_it(page):
-    sections = re.findall(r"^##+ Results.*?(?=^## |\Z)", page.read_text(), re.MULTILINE | re.DOTALL)
-    quoted = set()
-    for section in sections:
-        assert not re.search(r"^\|", TOOL["TABLE"].sub("", section), re.MULTILINE)
-        for table in TOOL["TABLE"].finditer(section):
-            commands = re.findall(r"```bash\n(.*?)```", section[: table.start()], re.DOTALL)
-            assert f"--exp-dir exp/{Path(table[1]).name}" in commands[-1], table[0]
-            quoted.add(page.parent / table[1] / "results.json")
-    assert quoted and quoted == set(page.parent.glob("results/*/results.json"))
+    text, quoted = page.read_text(), set()
+    sections = re.findall(r"^##+ Results.*?(?=^## |\Z)", text, re.MULTILINE | re.DOTALL)
+    for section in sections or [text]:
+        for table in re.finditer(r"^(?:<!-- (\S+):.*\n)?(?:\|.*\n)+", section, re.MULTILINE):
+            linked = {link[2] for link in TOOL["FIGURE"].finditer(table[0])}
+            assert table[1] or (linked and not re.search(r"\| [\d.]+ \|", table[0])), table[0]
+            command = re.findall(r"```bash\n(.*?)```", section[: table.start()], re.DOTALL)[-1]
+            for folder in linked or [table[1]]:
+                assert re.search(rf"(--exp-dir exp/|--out ){Path(folder).parts[1]}\b", command)
+                quoted.add(page.parent / folder / "results.json")
+    quoted |= {page.parent / link[1] / "results.json" for link in TOOL["FIGURE"].findall(text)}
+    assert quoted and quoted == set(page.parent.glob("results/**/results.json"))
 
 
 def test_a_changed_cell_or_figure_is_noticed(tmp_path):

@@ -9,7 +9,7 @@ from asvadv.cli import audit, data, harden, recipe, report, score, verify
 from asvadv.cli.failure import exit_status
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="asvadv", description="Adversarial attacks and defences for voice biometrics."
     )
@@ -22,6 +22,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     score.add_arguments(commands.add_parser("score", help="EER and the challenges' other metrics"))
     report.add_arguments(commands.add_parser("report", help="draw a report again, or compare runs"))
     verify.add_arguments(commands.add_parser("verify", help="judge a recording by a saved cascade"))
-    arguments = parser.parse_args(argv)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = make_parser().parse_args(argv)
     os.environ.setdefault("SB_DISABLE_QUIRKS", "allow_tf32")  # as egs_common/path.sh does
     return exit_status(lambda: arguments.run(arguments))

@@ -1,4 +1,4 @@
-"""The audits behind the tables of docs/threats.md, on lists that this script draws.
+"""The audits behind "Other attackers" in docs/results.md, on lists that this script draws.
 
     python tools/benchmarks/threats.py --model campplus=FILE --cm aasist=FILE --out DIR \\
         --test DATA --dev DATA --spoofs LA/ASVspoof2019_LA_dev --protocol FILE [NAME ...]
