@@ -22,6 +22,7 @@ _NO_MEMORY = re.compile(
 # These have other causes too, unless a limit such as `ulimit -v` is set.
 _NO_ADDRESS_SPACE = re.compile("failed to map segment|can't start new thread")
 _ON_GPU = re.compile(r"CUDA|CUBLAS|CUDNN|CUFFT|\b(HIP|MPS|XPU)\b")
+_NO_TORCHAUDIO = re.compile("Could not load this library: .*torchaudio")
 _AMOUNT = re.compile(r"allocate (\d[\d.]* (?:bytes|[KMGTPE]i?B))")
 
 
@@ -39,6 +40,11 @@ def exit_status(command: Callable[[], int | None]) -> int:
             # The frames that failed still hold the memory that printing needs.
             traceback.clear_frames(shortage.__traceback__)
             message = _describe_shortage(shortage)
+        elif _NO_TORCHAUDIO.search(str(error)):
+            message = (
+                f"torchaudio cannot be loaded ({error.__cause__ or error}). Install torch and "
+                "torchaudio from the same index, so that both are built for the CPU or for one CUDA"
+            )
         elif isinstance(error, AsvadvError | OSError):
             message = str(error)
         else:

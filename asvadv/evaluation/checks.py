@@ -134,12 +134,15 @@ def drowning_check(left: int, tried: int) -> Check:
 def time_check(cut: int, total: int) -> Check:
     """The time ran out. ``cut`` of the ``total`` examples had survived a part of their attacks."""
     warning = (
-        "The time ran out before the audit was complete, and the same command goes on with it."
-        + f" Of the {total} examples, {cut} met only some attacks, {_OVERSTATED}." * bool(cut)
+        f"The time ran out, so the results rest on {total} example(s). The same command goes on "
+        "with the audit."
+        + f" Of those examples, {cut} met only some attacks, {_OVERSTATED}."
+        * bool(cut)
     )
     remedy = "Run the same command again, or with more --minutes."
     voids = cut > _MAX_SHARE_IN_DOUBT * total
-    return Check("every attack ran", False, f"{cut} were cut short", warning, remedy * voids)
+    detail = f"the time ran out with {total - cut} example(s) done and {cut} begun"
+    return Check("every attack ran", False, detail, warning, remedy * voids)
 
 
 def budget_check(threat: ThreatModel, last: Sequence[Outcome]) -> Check:

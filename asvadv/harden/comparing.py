@@ -102,14 +102,23 @@ def _verdict(found: Sequence[Row]) -> Iterator[str]:
     eps = next(row["eps"] for row in found if row["attack"] == WORST_CASE)
     for metric, name, keys in (
         (ACCURACY, f"At eps {format_eps(eps)}, robust accuracy", {"attack": WORST_CASE}),
-        (ACCURACY, "Clean accuracy", {"attack": CLEAN, "condition": ALL_CLEAN}),
+        (
+            ACCURACY,
+            "On the whole test set, clean accuracy",
+            {"attack": CLEAN, "condition": ALL_CLEAN},
+        ),
         (_EER, "The clean EER", {"attack": CLEAN, "condition": ALL_CLEAN}),
     ):
         if values := _both(found, metric, **keys):
             yield f"{name} goes from {values[0]:.1f} % to {values[1]:.1f} %."
     if mixed := _find(found, HARDENED, _EER, condition=OLD_ENROLMENTS):
         state = "still work" if _old_enrolments_work(found) else "work less well"
-        yield f"Old enrolments {state}: with them the clean EER is {mixed['value']:.1f} %."
+        accuracy = _find(found, HARDENED, ACCURACY, condition=OLD_ENROLMENTS)
+        assert accuracy
+        yield (
+            f"Old enrolments {state}: with them, the clean accuracy at the new threshold is "
+            f"{accuracy['value']:.1f} % and the EER {mixed['value']:.1f} %."
+        )
 
 
 def _old_enrolments_work(found: Sequence[Row]) -> bool:

@@ -14,6 +14,10 @@ from asvadv.files import replacing
 # In seconds. The first is traced; a trace that kept its length or its batch fails on the others.
 _PROBES = ((2, 3.0), (1, 1.37), (3, 2.0), (1, 6.51))
 _TOLERANCE = 2e-3  # of the largest output
+_KEEPS_LENGTH = (
+    "its trace is wrong for audio of another length, as happens when a Python 'if' or loop "
+    "depends on the length."
+)
 
 
 @torch.no_grad()
@@ -54,12 +58,18 @@ def _traced(model: nn.Module, probes: list[Tensor]) -> bytes:
         warnings.simplefilter("ignore")  # the probes check what the tracer warns of
         torch.jit.save(torch.jit.trace(_OnWaveforms(model), probes[0], check_trace=False), stream)
         script = torch.jit.load(io.BytesIO(stream.getvalue()))
-        for wavs in probes:
-            found, wanted = script(wavs), model(wavs)
-            gap = (found - wanted).abs().max() if found.shape == wanted.shape else torch.inf
-            if not gap <= _TOLERANCE * wanted.abs().max():
-                raise ValueError("its trace gives other outputs for audio of another length")
+        if not all(_agrees(script, wavs, model(wavs)) for wavs in probes):
+            raise ValueError(_KEEPS_LENGTH)
     return stream.getvalue()
+
+
+def _agrees(script: nn.Module, wavs: Tensor, wanted: Tensor) -> bool:
+    try:
+        found = script(wavs)
+    except RuntimeError:  # its text is a traceback of generated code
+        return False
+    gap = (found - wanted).abs().max() if found.shape == wanted.shape else torch.inf
+    return bool(gap <= _TOLERANCE * wanted.abs().max())
 
 
 def _probe(speech: Tensor, rows: int, seconds: float) -> Tensor:

@@ -30,6 +30,7 @@ from asvadv.evaluation.outcomes import Outcome
 from asvadv.evaluation.suite.traits import PROBED_EXAMPLES
 from asvadv.evaluation.system import System
 from asvadv.experiment.parts import digest_of
+from asvadv.files import write_json
 from asvadv.harden import price
 from asvadv.harden.clustering import MODEL_LABELLED, with_model_labels
 from asvadv.harden.comparing import HARDENED, ORIGINAL
@@ -43,6 +44,7 @@ from asvadv.harden.training import Method, Outputs, fine_tune
 from asvadv.loaders.adapter import parts_of
 from asvadv.loaders.base import LoadedModel, load
 from asvadv.loaders.hardened import EXPORT_FILE, FORMAT, WEIGHTS_FILE, floored
+from asvadv.loaders.recognizing import HARDENED_FILE
 from asvadv.models import Floored
 from asvadv.models.clips import trim_or_tile
 from asvadv.models.pretrained import place_model
@@ -50,9 +52,10 @@ from asvadv.models.weights import load_weights
 from asvadv.user_code import blamed_on
 
 _NO_FLOOR = (
-    "No logarithm of a spectrum was found in the model's Python code, so it has no floor. Such a "
-    "model usually gains less from hardening."
+    "No logarithm of a spectrum was found in the model's Python code, so it gets no floor to hide "
+    "faint changes. It is trained all the same, but such a model usually gains less from hardening."
 )
+_WITHOUT_EXPORT = "Load the hardened model with asvadv.load_model, from its folder."
 _TUNING_SECONDS = 3600  # long enough for a trial of half precision, and too short for compiling
 
 
@@ -133,6 +136,7 @@ class Hardening:
             each.has_floor for each in model.modules() if isinstance(each, Floored)
         ):
             self._warnings.append(_NO_FLOOR)
+            self.say(_NO_FLOOR)
         if self.name != "asv":  # which refuses unfit outputs, and finds probabilities
             for system in self.systems.values():
                 calibration.inspect_outputs(system, self._test)
@@ -140,6 +144,7 @@ class Hardening:
         self.record = open_folder(self.out, self.record | {"settings": self._settings()}, self.sets)
         if self.record.get("trained"):
             load_weights(model, self.out / WEIGHTS_FILE)
+            self._export_if_missing()
         else:
             self.record |= self._fit(precision)
             self._finish(model)
@@ -158,6 +163,8 @@ class Hardening:
 
     def warnings(self) -> list[str]:
         limit = self.record.get("export_limit")
+        if limit and not (self.out / EXPORT_FILE).exists():
+            limit = f"{limit} {_WITHOUT_EXPORT}"
         return [*self._warnings, *self.sets.train.warnings, *([limit] if limit else [])]
 
     def facts(self) -> dict[str, str]:
@@ -196,14 +203,16 @@ class Hardening:
         chosen = spread(probed.examples, PROBED_EXAMPLES)
         singles = [replace(probed).single(system, each) for each in chosen]
         gradients.restore(system, singles)
-        fault = self._export() if is_first() and not self.record["source"] else None
-        if fault and not (self.out / EXPORT_FILE).exists():
-            raise AsvadvError(f"{fault} Name the model as FILE.py:FUNCTION, so it can be saved.")
+        if is_first():
+            self._try_export()
         samples = round(method.crop_seconds * SAMPLE_RATE)
         cut = [e.with_inputs({"audio": trim_or_tile(e.inputs["audio"], samples)}) for e in singles]
         batching = Batching(method.batch_size * samples)
         quickest, _ = tuning.tune(system, cut, batching, 10**6, precision, _TUNING_SECONDS)
-        self.say(f"Training in {quickest.precision} on {self.device}")
+        self.say(
+            f"Training in {quickest.precision} on {self.device}. The hardened model scales each "
+            f"recording to an RMS of {self.record['level']:g}."
+        )
         verifies, pairs = self.name == "asv", getattr(system.model, "takes_pairs", False)
         crops = Crops(
             self.name, self.sets.train, self._labels, method.crop_seconds, method.seed, pairs
@@ -225,6 +234,23 @@ class Hardening:
             self.say(f"The hardened model is in {self.out}")
         wait_for_all()
         self.record = read_record(self.out)
+
+    def _try_export(self) -> None:
+        """Before the training, so that the user learns of a failure at once."""
+        fault, path = self._export(), self.out / EXPORT_FILE
+        if not path.exists():
+            if not self.record["source"]:
+                raise AsvadvError(
+                    f"{fault} Name the model as FILE.py:FUNCTION, so it can be saved."
+                )
+            self.say(f"{fault} The training goes on. {_WITHOUT_EXPORT}")
+        path.unlink(missing_ok=True)  # it holds the original's weights
+
+    def _export_if_missing(self) -> None:
+        """The user may have made the model traceable since it was trained."""
+        if is_first() and not (self.out / EXPORT_FILE).exists():
+            self.record["export_limit"] = self._export()
+            write_json(self.out / HARDENED_FILE, self.record)
 
     def _export(self) -> str | None:
         (path := self.out / EXPORT_FILE).unlink(missing_ok=True)

@@ -98,7 +98,10 @@ def _unmet(job: Job, section: Section, kept: Collection[Any], shown: list[Row]) 
         cause = "its metrics have no value for these steps, or compare_with takes their place"
     else:
         if section.get("compare_with") and not shown:
-            job.say(f"{section['compare_with']} is not selected, or has no system to compare with")
+            job.say(
+                f"the comparison with {section['compare_with']} is left out, since it needs that "
+                "system and another one in --systems"
+            )
         return []
     return [f"The section '{section.get('title', section['step'])}' is incomplete: {cause}."]
 

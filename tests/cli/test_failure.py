@@ -36,6 +36,16 @@ def test_a_lack_of_memory_is_one_line(capsys, command, words):
     assert line.startswith(f"asvadv: error: {words}")
 
 
+def test_a_torchaudio_of_another_build_is_explained(capsys):
+    def command():
+        cause = OSError("libc10_cuda.so: cannot open shared object file")
+        raise OSError("Could not load this library: /lib/_torchaudio.so") from cause
+
+    assert exit_status(command) == 1
+    [line] = capsys.readouterr().err.splitlines()
+    assert "libc10_cuda.so" in line and "same index" in line
+
+
 def test_another_runtime_error_is_raised():
     with pytest.raises(RuntimeError, match="size"):
         exit_status(lambda: torch.ones(2) @ torch.ones(3))

@@ -144,6 +144,37 @@ def test_a_verifier_keeps_its_own_scoring(name, factory, hardened, voices, tmp_p
     )
 
 
+WINDOWS = """
+import torch, network
+
+def load():
+    model = network.load()
+    model.front_end.register_forward_hook(lambda *call: windows(call[2]).mean(1))
+    return model
+
+def windows(frames):
+    return {}
+"""
+
+
+def test_a_failed_export_is_told_before_training_and_made_up_for(
+    factory, hardened, tmp_path, capsys, wavs
+):
+    looped = "torch.stack([frames[:, n : n + 9] for n in range(frames.shape[1] - 8)], 1)"
+    sys.modules.pop("network", None)
+    (tmp_path / "looped.py").write_text(WINDOWS.format(looped))
+    warnings = hardened("looped.py:load", progress=True)["warnings"]
+    log = capsys.readouterr().err
+    assert log.index("loop depends on the length") < log.index("epoch 1/")
+    assert any("asvadv.load_model" in each for each in warnings)
+    assert not (tmp_path / "out/model.pt").exists()
+    (tmp_path / "unfolded.py").write_text(WINDOWS.format("frames.unfold(1, 9, 1).mT"))
+    warnings = hardened("unfolded.py:load", progress=True)["warnings"]
+    assert "epoch 1/" not in capsys.readouterr().err and "model.pt" not in "".join(warnings)
+    exported = torch.jit.load(tmp_path / "out/model.pt")
+    assert torch.allclose(exported(wavs), load_model(tmp_path / "out")(wavs), atol=1e-4)
+
+
 def test_a_model_with_no_weights_is_refused(hardened, tmp_path):
     with pytest.raises(AsvadvError, match="no weights that can be trained"):
         hardened(lambda wavs: wavs[:, :8])

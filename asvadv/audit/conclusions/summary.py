@@ -61,8 +61,9 @@ def advice(
             "have a copy of the model. Add another check, and keep the weights and scores private."
         )
         yield (
-            "Train it adversarially with asvadv harden, which audits it again. Audit any filter "
-            "or detector together with it, by --defense or --detector, before trusting one."
+            "Train it adversarially with asvadv harden; if you have, train for longer or with a "
+            "larger --eps. Before you trust a filter or a detector, audit it together with the "
+            "model, by --defense or --detector."
         )
     if quick:
         yield "Run the audit without --quick before you quote it: the full one may leave less."

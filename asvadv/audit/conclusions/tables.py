@@ -29,7 +29,10 @@ _ROBUST = (
 )
 _SNR = "SNR is how much fainter the change is than the speech: 40 dB is 1 % of its amplitude. "
 _EPS = "eps is the most that the attack may change any sample, where full scale is 1. "
-_EER = " For the EER each example has its most misleading score; above 50, the wrong class leads."
+_EER = (
+    " For the EER, each example has its most misleading score. An EER above 50 % means that what "
+    "should be rejected now scores higher than what should be accepted."
+)
 _NO_EER = " The curve holds for one threshold, so it gives no EER under attack."
 _CONTROLS = {
     NO_CHANNEL: "clean, without the channel",
