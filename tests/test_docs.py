@@ -111,11 +111,12 @@ def test_the_added_attack_model_and_corpus_run_in_a_copied_recipe(
 
 def commands(page):
     lines = "".join(blocks(page, "bash")).replace("\\\n", " ").splitlines()
-    return [shlex.split(line, comments=True) for line in lines]
+    ours = (line for line in lines if line.startswith(("asvadv ", "python ")))
+    return [shlex.split(line, comments=True) for line in ours]
 
 
 def test_every_command_in_the_docs_has_options_that_exist():
-    calls = [words for page in PAGES for words in commands(page) if words[:1] == ["asvadv"]]
+    calls = [words for page in PAGES for words in commands(page) if words[0] == "asvadv"]
     whole = [words for words in calls if not {"...", "&&"} & {*words} and "[" not in "".join(words)]
     assert len(whole) > 20
     for words in whole:
