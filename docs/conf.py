@@ -14,14 +14,7 @@ html_theme, html_title, html_show_copyright = "furo", f"asvadv {release}", False
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinxarg.ext"]
 
 root_doc = "README"
-include_patterns = [
-    "README.md",
-    "CONTRIBUTING.md",
-    "docs**",
-    "recipes",
-    "recipes/*",
-    "**/README.md",
-]
+include_patterns = ["README.md", "CONTRIBUTING.md", "docs/**", "recipes/*/README.md"]
 exclude_patterns = [".*", "build", "tools", "tests", "recipes/*/exp", "recipes/*/downloads"]
 myst_heading_anchors = 3
 smartquotes = False  # or the two hyphens of an option become a dash

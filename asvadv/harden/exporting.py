@@ -14,6 +14,7 @@ from asvadv.files import replacing
 # In seconds. The first is traced; a trace that kept its length or its batch fails on the others.
 _PROBES = ((2, 3.0), (1, 1.37), (3, 2.0), (1, 6.51))
 _TOLERANCE = 2e-3  # of the largest output
+_DIFFERS = "its trace gives other outputs than it does, as happens when they are random."
 _KEEPS_LENGTH = (
     "its trace is wrong for audio of another length, as happens when a Python 'if' or loop "
     "depends on the length."
@@ -58,8 +59,9 @@ def _traced(model: nn.Module, probes: list[Tensor]) -> bytes:
         warnings.simplefilter("ignore")  # the probes check what the tracer warns of
         torch.jit.save(torch.jit.trace(_OnWaveforms(model), probes[0], check_trace=False), stream)
         script = torch.jit.load(io.BytesIO(stream.getvalue()))
-        if not all(_agrees(script, wavs, model(wavs)) for wavs in probes):
-            raise ValueError(_KEEPS_LENGTH)
+        for wavs in probes:
+            if not _agrees(script, wavs, model(wavs)):
+                raise ValueError(_DIFFERS if wavs is probes[0] else _KEEPS_LENGTH)
     return stream.getvalue()
 
 

@@ -163,7 +163,7 @@ class Hardening:
 
     def warnings(self) -> list[str]:
         limit = self.record.get("export_limit")
-        if limit and not (self.out / EXPORT_FILE).exists():
+        if limit and self.record["source"] and not (self.out / EXPORT_FILE).exists():
             limit = f"{limit} {_WITHOUT_EXPORT}"
         return [*self._warnings, *self.sets.train.warnings, *([limit] if limit else [])]
 
@@ -251,6 +251,8 @@ class Hardening:
         if is_first() and not (self.out / EXPORT_FILE).exists():
             self.record["export_limit"] = self._export()
             write_json(self.out / HARDENED_FILE, self.record)
+        wait_for_all()
+        self.record = read_record(self.out)
 
     def _export(self) -> str | None:
         (path := self.out / EXPORT_FILE).unlink(missing_ok=True)
