@@ -148,6 +148,8 @@ class Hardening:
         else:
             self.record |= self._fit(precision)
             self._finish(model)
+        wait_for_all()
+        self.record = read_record(self.out)
         for name, key in (ORIGINAL, "original_threshold"), (HARDENED, "threshold"):
             self.systems[name].threshold = self.record.get(key) or 0.0
 
@@ -232,8 +234,6 @@ class Hardening:
             self.record["export_limit"] = self._export()
             save_trained(self.out, self.record, model)
             self.say(f"The hardened model is in {self.out}")
-        wait_for_all()
-        self.record = read_record(self.out)
 
     def _try_export(self) -> None:
         """Before the training, so that the user learns of a failure at once."""
@@ -251,8 +251,6 @@ class Hardening:
         if is_first() and not (self.out / EXPORT_FILE).exists():
             self.record["export_limit"] = self._export()
             write_json(self.out / HARDENED_FILE, self.record)
-        wait_for_all()
-        self.record = read_record(self.out)
 
     def _export(self) -> str | None:
         (path := self.out / EXPORT_FILE).unlink(missing_ok=True)
