@@ -1,8 +1,8 @@
-"""The shape of the pulses that excite the vocal tract, which a spectrum's magnitudes do not show.
+"""Two signs of spoofing that lie in the loud parts of speech, where a faint change can do little.
 
 A source-filter vocoder drives a minimum-phase filter with clean pulses. Undoing that filter gives
-them back, all of one sign, whereas a larynx leaves spikes of both signs. This sign of spoofing lies
-in the loud parts of speech, where a faint change can do little to it.
+them back, all of one sign, whereas a larynx leaves spikes of both signs. And a spoof that went
+through a resampler has nothing just below 8 kHz, even in its loudest fricatives.
 """
 
 import torch
@@ -17,15 +17,19 @@ _FRAME, _HOP, _BANDS, _ORDER = 512, 256, 33, 20
 _LEAST_POWER = 1e-10
 # The residual of speech has a power near 1. This takes the ratios to 0 in frames under a floor.
 _FAINT = 0.25
+_TOP_BINS = 6  # from 7.84 kHz
+# The top band is heard down to this share of the floor's energy, since its level is less fragile
+# than the pulses' shape.
+_TOP_FLOOR = 1 / 16
 
 
 class Excitation(nn.Module):
-    """``(batch, samples)`` at 16 kHz to ``(batch, frames, 2 + cepstra)``, with gradients.
+    """``(batch, samples)`` at 16 kHz to ``(batch, frames, 3 + cepstra)``, with gradients.
 
     A frame is 32 ms, every 16 ms. Its residual is what is left when the minimum-phase filter of
     its spectral envelope is undone. The features are the residual's asymmetry (from -1 to 1, and
-    the only one that changes with the audio's polarity), its peakiness, and the first cepstra of
-    the envelope, less those of silence.
+    the only one that changes with the audio's polarity), its peakiness, the log energy above
+    7.84 kHz, and the first cepstra of the envelope. All are 0 in silence.
 
     Arguments
     ---------
@@ -37,7 +41,7 @@ class Excitation(nn.Module):
     >>> pulses = (torch.arange(8000) % 100 == 0).float()[None]
     >>> features = Excitation(cepstra=6)(pulses)
     >>> features.shape, bool(features[..., 0].min() > 0.8)
-    (torch.Size([1, 30, 8]), True)
+    (torch.Size([1, 30, 9]), True)
     """
 
     window: Tensor
@@ -56,9 +60,10 @@ class Excitation(nn.Module):
         quefrencies, widths = torch.arange(_ORDER + 1)[:, None], filters.sum(0)
         # The causal half of a cepstrum is that of the minimum-phase filter.
         causal = torch.where(quefrencies > 0, 1.0, 0.5)
+        top = (torch.arange(len(bins)) >= len(bins) - _TOP_BINS) / _TOP_BINS
         constants = {
             "window": make_window("hann", _FRAME, _FRAME),
-            "filters": filters / widths,
+            "filters": torch.cat([filters / widths, top[:, None]], 1),
             "to_cepstra": (torch.cos(quefrencies * centres) * widths / widths.sum()).T,
             "to_gain": -causal * torch.cos(quefrencies * bins),
             "to_phase": causal * torch.sin(quefrencies * bins),
@@ -82,7 +87,9 @@ class Excitation(nn.Module):
             spectrum = torch.fft.rfft(frames * self.window)
             bands = (spectrum.real.square() + spectrum.imag.square()) @ self.filters
             # A frame of silence goes first, to show whatever floor is laid under the logarithm.
-            cepstra = (F.pad(bands, (0, 0, 1, 0)) + _LEAST_POWER).log() @ self.to_cepstra
+            logs = (F.pad(bands, (0, 0, 1, 0)) + _LEAST_POWER).log()
+            top = (bands[..., -1] / (_TOP_FLOOR * logs[:, :1, -1].exp())).asinh()
+            cepstra = logs[..., :-1] @ self.to_cepstra
             silence, cepstra = cepstra[:, :1], cepstra[:, 1:]
             gain, phase = (cepstra @ self.to_gain).exp(), cepstra @ self.to_phase
             inverse = torch.complex(gain * phase.cos(), gain * phase.sin())
@@ -91,4 +98,5 @@ class Excitation(nn.Module):
             cubes = squares * residual
             size = cubes.abs().mean(2)
             shape = cubes.mean(2) / (size + _FAINT), size / (squares.mean(2) + _FAINT) ** 1.5
-            return torch.cat([torch.stack(shape, 2), (cepstra - silence)[..., : self.cepstra]], 2)
+            envelope = (cepstra - silence)[..., : self.cepstra]
+            return torch.cat([torch.stack([*shape, top], 2), envelope], 2)

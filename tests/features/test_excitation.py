@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+import torch.nn.functional as F
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
@@ -45,7 +46,7 @@ def test_noise_has_no_asymmetry_and_a_gaussians_peakiness():
 
 
 def test_the_cepstra_are_those_of_the_filter():
-    found = Excitation(6)(spoken(pulses(80)))[0, :, 3:].mean(0)
+    found = Excitation(6)(spoken(pulses(80)))[0, :, 4:].mean(0)
     # A power spectrum's cepstrum is the sum of the poles' n-th powers, over n.
     wanted = [2 * (POLES**n).sum().real / n for n in range(1, 6)]
     assert found.tolist() == pytest.approx(wanted, abs=0.3)
@@ -56,8 +57,24 @@ def test_behind_a_floor_silence_and_what_is_faint_give_nothing():
     wavs[:, 3000:] = 0
     wavs[:, 6000:] = 5e-5 * torch.randn(2000)
     features = model(wavs.requires_grad_())[0]
-    assert model.has_floor and features[13:].abs().max() < 0.01 < features[:10, :3].min()
+    assert model.has_floor and features[13:].abs().max() < 0.01 < features[:10, [0, 1, 3]].min()
     assert torch.autograd.grad(features.sum(), wavs)[0].isfinite().all()
+
+
+@pytest.mark.parametrize(("hz", "amplitude"), [(7920, 0.001), (7920, 0.02), (7600, 0.02)])
+def test_the_top_band_holds_a_tones_energy_against_a_sixteenth_of_the_floor(hz, amplitude):
+    model, times = Floored(Excitation(), 0.004, 0.1), torch.arange(8000) / 16000
+    wavs = sum(a * torch.sin(2 * torch.pi * f * times) for f, a in [(hz, amplitude), (500, 0.14)])
+    wanted = np.arcsinh(16 * (amplitude / 0.004) ** 2) if hz > 7840 else 0
+    # At 8 kHz itself, where the floor is measured too, a tone has up to twice the energy.
+    assert wanted / 2.2 - 0.01 <= model(wavs[None])[0, :, 2].mean() <= wanted + 0.01
+
+
+def test_silence_around_the_speech_leaves_the_logits_as_they_were():
+    model, wavs = Floored(ExcitationNet(), 0.004, 0.1).eval(), spoken(pulses())
+    with model.floor.laid(model.model):  # without the level, which a silence lowers
+        short, long = (model.model(F.pad(wavs, (n, n))) for n in (2048, 8192))
+    assert torch.allclose(short, long, atol=2e-3) and not torch.allclose(short, model(0 * wavs))
 
 
 def test_too_little_audio_and_too_many_cepstra_are_refused():
