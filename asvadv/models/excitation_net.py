@@ -11,7 +11,7 @@ _LEAST_WEIGHT = 1e-3  # for a recording that is all below the floor
 
 
 class ExcitationNet(nn.Module):
-    """A small countermeasure on the shape of the voice's excitation pulses, and the top of the band.
+    """A small countermeasure on the shape of the excitation pulses, and on the top of the band.
 
     It maps ``(batch, samples)`` at 16 kHz, with optional relative lengths, to
     ``(batch, n_classes)`` logits. It is made to be wrapped in :class:`Floored`, and to learn from
