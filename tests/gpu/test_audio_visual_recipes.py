@@ -18,8 +18,8 @@ BTAS = """--corpus {speakers: 2, sentences: 3, transcribed: 16} --recognizer_epo
 --score.inspected 2 --timing {utterances: 2, repeats: 1} --eps [0.025] --mifgsm.steps 1
 --squeeze {modalities: [both], transfers: [[mv, opv]], seen: [mv], seen_attack: {steps: 1}}
 --cascades.verifiers [opv] --attack_spoofs {fpr: 0.5, max_spoofs: 1, aware: {steps: 1}}
---score.delays [1]
---systems.lstm_fusion.lstm_fusion.synchrony_dims 4
+--score.delays [1] --seconds 0.32
+--systems.lstm_fusion {lstm_fusion: {synchrony_dims: 4}, ensemble: null}
 --max_genuine 2 --false_rejections [0.5] --joint.max_set_size 1"""
 
 

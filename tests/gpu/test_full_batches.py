@@ -11,7 +11,7 @@ from torch import nn
 from asvadv import devices, models
 from asvadv.attacks import APGD, PGD, AdamPGD, BurstSearch
 from asvadv.audit import audit
-from asvadv.audit.attacker import tuning
+from asvadv.audit.attacker import means, tuning
 from asvadv.data import DataDir, Utterance, write_audio
 from asvadv.evaluation.system import System
 from asvadv.threats import Batch, Example
@@ -78,7 +78,10 @@ def repeated(wavs):
 
 
 @pytest.fixture
-def compared(fake_gpu, data, tmp_path):
+def compared(fake_gpu, data, tmp_path, monkeypatch):
+    for setting, size in ("steps", 5), ("queries", 10):
+        monkeypatch.setitem(means._QUICK, setting, size)
+
     def findings(make, device, task, **options):
         torch.manual_seed(0)
         out, options = tmp_path / device[:3], {"eps": 0.0205, "quick": True} | options

@@ -18,9 +18,13 @@ SYSTEMS = ["standard", "vgg_standard", "pgd10_at", "vgg_pgd10_at"]
 FILTERS = ["median", "mean", "gaussian"]
 METRICS = ["accuracy_pct", "spoof_accepted_pct", "bonafide_rejected_pct", "eer_pct"]
 METRICS += ["min_tdcf_legacy", "min_tdcf_revised"]
-# The suite would take most of the time. LibriSpeech's mini has its long runs, and the test of a
-# countermeasure on waveforms has it in stage 6.
-SETTINGS = "--save_audio true --ensemble.long_run 0 --waveform_attacks.ensemble null"
+# The suite would take most of the time. LibriSpeech's mini has its long runs, and two tests below
+# have it against a hardened system, and in stage 6.
+NO_FILTERS = "defenses: !new:builtins.dict {}"
+SETTINGS = (
+    f"--save_audio true --ensemble.long_run 0 --waveform_attacks {{ensemble: null, {NO_FILTERS}}} "
+    "--systems.pgd10_at.ensemble null --systems.vgg_pgd10_at.ensemble null"
+)
 
 
 @pytest.fixture(scope="module")
@@ -90,7 +94,7 @@ def test_the_operating_point_lies_where_the_sweep_passes_the_papers_accuracy(min
 
 def test_the_ensemble_finds_what_algorithm_1_misses(recipe, mini, tmp_path):
     exp = shutil.copytree(mini[0], tmp_path / "copy")
-    weak = f"{SETTINGS} --feature_attacks.attacks.mifgsm null"
+    weak = f"--ensemble.long_run 0 --feature_attacks {{attacks: {{mifgsm: null}}, {NO_FILTERS}}}"
     stage = "--stage", "5", "--stop-stage", "5"
     recipe("--exp-dir", exp, "--systems", "pgd10_at", *stage, "--hparams", weak)
     folder = exp / "feature_attacks/pgd10_at/scores"
@@ -168,7 +172,7 @@ def test_a_countermeasure_on_waveforms_is_trained_and_attacked_through_a_channel
         "--systems.wave {model: !name:asvadv.models.SpeakerCNN '', epochs: 1, "
         "examples_per_epoch: 16, train: {waveform_seconds: 0.3, adversary: !ref <wave>}} "
         "--wave.steps 2 --channel pcm16 --filters {median: null, gaussian: null} "
-        "--ensemble {long_run: 0, extra: {mine: 'mine:offset'}}"
+        "--ensemble {steps: 2, queries: 0, long_run: 0, extra: {mine: 'mine:offset'}}"
     )
     jobs = "train/wave feature_attacks/wave waveform_attacks/wave examples/wave"
     rows = rerun("ASVspoof2019", mini[0], "wave", jobs, flags)["rows"]
@@ -207,10 +211,10 @@ def test_without_the_corpus_the_recipe_says_where_it_is(recipe, tmp_path):
 def test_the_papers_full_size_models_take_a_training_step(repo, system):
     settings = Settings(repo / "recipes/ASVspoof2019/hparams", "paper")
     train = settings.section("train", system).build().keywords
-    model, labels = train["model"](n_classes=2), torch.tensor([0, 1])
+    model, labels = train["model"](n_classes=2), torch.tensor([0])
     assert sum(map(torch.numel, model.parameters())) > (128e6 if "vgg" in system else 1.3e6)
-    features = settings.section("front_end").build()(0.1 * torch.randn(2, 16000))
-    assert features.shape == (2, 600, 257)
+    features = settings.section("front_end").build()(0.1 * torch.randn(1, 16000))
+    assert features.shape == (1, 600, 257)
     if "adversary" in train:
         features = train["adversary"](model, features, 1 - labels)
     optimizer = train["optimizer"](model.parameters())

@@ -28,8 +28,12 @@ from asvadv.models.clips import inputs_for
 REPO = Path(__file__).parents[2]
 COUNTERMEASURES = ["lcnn", "lstm", "lcnn_fusion", "lstm_fusion"]
 VERIFIERS = ["xvector", "shon_cnn", "opv", "mv"]
-# The long runs would take most of the time, and LibriSpeech's mini has them.
-SETTINGS = "--ensemble.long_run 0 --runs 2 --squeeze.eps [0.025]"
+# Less than mini, for speed. LibriSpeech's mini has the suite's long runs.
+SETTINGS = (
+    "--ensemble.long_run 0 --runs 1 --systems.lstm.runs 2 --joint.max_set_size 1 "
+    "--squeeze {eps: [0.025], seen: [mv], transfers: [[opv, opv]], modalities: [both]} "
+    "--squeeze.seen_attack {steps: 2, relative_step: 0.5} --max_genuine 30"
+)
 
 
 @pytest.fixture(scope="module")
@@ -42,8 +46,9 @@ def btas(run_sh, tmp_path_factory):
 @pytest.fixture(scope="module")
 def voxceleb(run_sh, btas):
     exp = btas[0] / "VoxCeleb1"
-    budgets = "--hparams", "--attack_av.eps [0.005, 0.1]"
-    run_sh("VoxCeleb1")("--exp-dir", exp, "--nj", "2", "--stage", "12", *budgets)
+    fewer = "--attack_av.eps [0.005, 0.1] "
+    fewer += "--attack_av.attacks {pgd10: null, pgd20: null, mifgsm10_decay1: null}"
+    run_sh("VoxCeleb1")("--exp-dir", exp, "--nj", "2", "--stage", "12", "--hparams", fewer)
     return exp, json.loads((exp / "results.json").read_text())
 
 
@@ -63,9 +68,7 @@ def test_btas_has_every_table_and_says_that_it_is_synthetic(btas):
     for system in COUNTERMEASURES:
         conditions = ["matched video", "mismatched video"] if "_" in system else ["audio alone"]
         for condition in conditions:
-            eer = row(results, system, "eer_pct", condition=condition)
-            assert len(eer["runs"]) == 2 and eer["value"] < 30
-            assert eer["std"] == pytest.approx(np.std(eer["runs"], ddof=1), abs=1e-3)
+            assert row(results, system, "eer_pct", condition=condition)["value"] < 30
         assert row(results, system, "query_ms")["value"] > 0
         for metric, about in [
             ("genuine_accepted_pct", {"condition": "VoxCeleb1"}),
@@ -76,6 +79,9 @@ def test_btas_has_every_table_and_says_that_it_is_synthetic(btas):
                 for defense in ("none", "squeezing", "squeezing_frr0.05")
             )
             assert bare >= max(guarded)
+    eer = row(results, "lstm", "eer_pct", condition="audio alone")
+    assert len(eer["runs"]) == 2
+    assert eer["std"] == pytest.approx(np.std(eer["runs"], ddof=1), abs=1e-3)
     assert 0 < row(results, "lstm_fusion", "gradient_share_pct", condition="video")["value"] < 50
     assert "SYNTHETIC" in output and "synthetic" in results["warnings"][0]
     page = (exp / "report.html").read_text()
@@ -99,8 +105,8 @@ def test_a_replay_takes_its_sources_video(btas):
 
 def test_local_attention_finds_the_planted_lag_and_follows_the_video(btas):
     exp, _, results = btas
-    runs = [row(results, "lstm_fusion", "attention_pct", offset=n)["runs"] for n in range(-2, 3)]
-    assert (np.argmax(runs, axis=0) - 2).tolist() == [1, 1]
+    shares = [row(results, "lstm_fusion", "attention_pct", offset=n)["value"] for n in range(-2, 3)]
+    assert np.argmax(shares) - 2 == 1
     clips, model = Clips.read(exp / "mouths", "test"), load_run(exp / "train/lstm_fusion")
     items = [clips.excerpt(u.id, 0.6) for u in clips.data if u.label == "bonafide"]
     audio, video = (torch.stack([item[name] for item in items]) for name in ("audio", "video"))
@@ -127,7 +133,7 @@ def test_the_audio_systems_run_with_no_video(run_sh, btas, tmp_path):
         "--exp-dir",
         tmp_path / "exp",
         "--hparams",
-        "--runs 1 --epochs 1",
+        "--runs 1 --epochs 1 --examples_per_epoch 32",
     )
     assert "there is no video" in run_sh("BTAS")(*options)
     rows = json.loads((tmp_path / "exp/results.json").read_text())["rows"]
@@ -216,7 +222,7 @@ def test_the_attack_matrix_is_whole(voxceleb):
     }
     assert len(cases) == 2 * (2 * 3 + 2) and all(len(r["runs"]) == 4 for r in rows)
     own = [r for r in rows if r["system"] == "opv" and r["condition"] == "white-box, both"]
-    assert len(own) == 2 * 7
+    assert len(own) == 2 * 4
     worst = [r["value"] for r in own if r["attack"] == "worst_case"]
     assert worst == sorted(worst) and worst[-1] == 100
     assert {(r["source"], r["system"]) for r in rows if "_held" in r["attack"]} == {("opv", "mv")}

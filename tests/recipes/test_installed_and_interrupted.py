@@ -88,15 +88,17 @@ def test_killed_at_several_points_and_out_of_disk_it_ends_as_an_unbroken_run(
                 os.killpg(process.pid, signal.SIGKILL)
 
     kill_once("corpus/LibriSpeech/.*.tmp/9002", meanwhile="another run is using")
+    recipe(*arguments, "--stop-stage", "1")
 
     def small_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
 
-    with recipe.start(*arguments, preexec_fn=small_disk) as process:
+    with recipe.start(*arguments, "--stage", "2", preexec_fn=small_disk) as process:
         assert "the checkpoint cannot be written" in process.stdout.read()
     assert process.returncode and not any(tmp_path.glob("train/hat10/save/CKPT*"))
-    kill_once("train/hat10/save/CKPT*")
-    kill_once("white_box/hat10/.parts/[0-9]", "--nj", "2")
+    kill_once("train/hat10/save/CKPT*", "--stage", "2")
+    recipe(*arguments, "--stop-stage", "2")
+    kill_once("white_box/hat10/.parts/[0-9]", "--stage", "3", "--nj", "2")
     output = recipe(*arguments)
     assert "train/hat10: already done" in output and not any(tmp_path.rglob(".*.tmp"))
     assert (tmp_path / "log/train.1.log").read_text().count("epoch 1/4") <= 1

@@ -21,8 +21,13 @@ from asvadv.loaders.experiment import load_classifier
 SYSTEMS = ["standard", "fgsm_at", "pgd10_at", "fs10_at", "hat10"]
 TABLE_1 = ["none", "fgsm", *(f"{a}{n}" for a in ("pgd", "cw", "fs") for n in (10, 20, 40))]
 ONLY_IN_THE_ABLATION = ["cw10_at", "ce_fs10_at", "ce_cw10_at", "fs_cw10_at"]
-SETTINGS = "--save_audio true" + "".join(
-    f" --systems.{name}.crops_per_epoch 24" for name in ONLY_IN_THE_ABLATION
+# Less than mini, for speed: only hat10 meets the suite's long runs and its black box.
+SETTINGS = (
+    "--save_audio true --budget_sweep.budgets [0.002, 0.01] --ensemble {long_run: 0, queries: 0} "
+    "--systems.hat10.ensemble {long_run: 2, queries: 20}"
+) + "".join(
+    f" --systems.{name} {{crops_per_epoch: 24, epochs: 1, clean_epochs: 0}}"
+    for name in ONLY_IN_THE_ABLATION
 )
 
 
@@ -64,7 +69,7 @@ def test_a_users_attack_channel_threat_model_loss_and_metric_in_the_yaml(mini, r
     flags = (
         "--white_box.attacks.mine !new:mine.Offset {} --white_box.steps [10] --sweep_steps 2 "
         "--channel [pcm16, 'mine:attenuate=0.9'] --threat mine:first_half "
-        "--ensemble {steps: 2, queries: 0, extra: {mine: 'mine:offset'}} "
+        "--ensemble {steps: 2, queries: 0, long_run: 0, extra: {mine: 'mine:offset'}} "
         "--systems.mine {training_loss: 'mine:twice_the_adversarial_loss', epochs: 1, "
         "clean_epochs: 0, train_steps: 1, crops_per_epoch: 24} "
         "--report.sections [{step: [white_box, audit], title: Mine, worst_case: true, "
@@ -101,7 +106,8 @@ def test_a_phone_line_a_fitted_pattern_and_an_attacker_without_gradients(mini, r
 
 def test_two_comparisons_keep_their_own_numbers(mini, rerun, capsys):
     sections = ", ".join(f"{{step: audit, title: {s}, compare_with: {s}}}" for s in SYSTEMS[::4])
-    rerun("LibriSpeech", mini[0], " ".join(SYSTEMS), "", f"--report.sections [{sections}]")
+    flags = f"{SETTINGS} --report.sections [{sections}]"
+    rerun("LibriSpeech", mini[0], " ".join(SYSTEMS), "", flags)
     shown = re.findall(r"\| pgd10_at +\| +(\S+)", capsys.readouterr().out)
     gains = [
         accuracy(mini[2], s, "audit") - accuracy(mini[2], "pgd10_at", "audit") for s in SYSTEMS[::4]

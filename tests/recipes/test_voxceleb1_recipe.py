@@ -223,7 +223,7 @@ def test_a_users_folder_of_speakers_with_the_other_encoders(recipe, other_corpus
     output = recipe(
         *("--data-root", other_corpus, "--exp-dir", tmp_path, "--stop-stage", "4"),
         *("--systems", "xvector shon_cnn ecapa"),
-        *("--hparams", f"{SETTINGS} {ecapa} --epochs 1 --crops_per_epoch 32 --eps_lsb [20]"),
+        *("--hparams", f"{ecapa} --epochs 1 --crops_per_epoch 32 --eps_lsb [20] --ensemble null"),
     )
     assert "Training: 6 speakers, 18 utterances" in output and "drawn at random" in output
     rows = json.loads((tmp_path / "results.json").read_text())["rows"]
