@@ -32,10 +32,12 @@ for alias in [name for name, module in sys.modules.items() if isinstance(module,
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
+SLOWEST = ["recipes", "test_docs.py", "gpu", "release", "harden", "audit"]
+
 
 def pytest_collection_modifyitems(items):
-    """The recipes take longest, so they go first and the processes end together."""
-    items.sort(key=lambda item: item.path.parent.name != "recipes")
+    """The longest files go first, so that the processes end together."""
+    items.sort(key=lambda item: [name not in item.path.parts[-2:] for name in SLOWEST])
     gc.freeze()  # or each collection walks all of torch's objects
 
 

@@ -10,5 +10,7 @@ if ! "$python" -c 'import sys; sys.exit(sys.version_info < (3, 10))'; then
 fi
 [[ -x tools/venv/bin/pip ]] || "$python" -m venv tools/venv
 tools/venv/bin/python -m pip install --no-compile --editable '.[test]'
-# pip would compile on one core. Like pip, this passes over files that are not valid Python.
-tools/venv/bin/python -W ignore -m compileall -qq -j 0 tools/venv/lib asvadv || true
+# pip would compile on one core, and also the thousands of files that are hardly ever imported.
+# Like pip, this passes over files that are not valid Python.
+rare='site-packages/.*/tests/|/transformers/models/|/torch/testing/_internal/'
+tools/venv/bin/python -W ignore -m compileall -qq -j 0 -x "$rare" tools/venv/lib asvadv || true
