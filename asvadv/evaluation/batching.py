@@ -21,6 +21,8 @@ Shapes = Mapping[str, Sequence[int]]
 
 # Input values in a batch: 8 s of audio on a CPU, and elsewhere 131 s unless more are known to fit.
 _MAX_VALUES_ON_CPU, _MAX_VALUES = 2**17, 2**21
+# A pass through hundreds of small layers, as in CAM++, costs a CPU much whatever the batch holds.
+_MANY_MODULES, _FEW_WEIGHTS, _MAX_VALUES_IF_DEEP = 500, 10**7, 2**19
 # On a GPU so many batches are attacked together, so that their survivors still fill one.
 _BATCHES_IN_A_CHUNK = 8
 # In samples. A model with a fixed input is taken to need no more.
@@ -49,7 +51,7 @@ class Batching:
     def probe(cls, system: System, singles: Sequence[Batch]) -> "Batching":
         """Try a batch of these. A model with a fixed input gets its ``extension`` here."""
         if singles[0].inputs["audio"].is_cpu:
-            return cls()
+            return cls(_MAX_VALUES_IF_DEEP) if _has_many_small_layers(system) else cls()
         found = cls(_MAX_VALUES, _BATCHES_IN_A_CHUNK)
         if len(singles) < 2 or system.frame_rate:
             return found
@@ -156,6 +158,11 @@ class Batching:
             kind, widest = own_kind, max(widest, _size(own))
         if group:
             yield group
+
+
+def _has_many_small_layers(system: System) -> bool:
+    weights = sum(each.numel() for each in system.parameters())
+    return len(list(system.modules())) >= _MANY_MODULES and weights <= _FEW_WEIGHTS
 
 
 def _size(shapes: Shapes) -> int:

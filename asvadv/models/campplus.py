@@ -94,18 +94,17 @@ def _nonlinear(channels: int) -> nn.Sequential:
 
 class _BatchNorm(nn.BatchNorm1d):
     def forward(self, input: Tensor) -> Tensor:
-        if self.training or not self.affine:
-            return super().forward(input.flatten(0, -2)).view_as(input)
-        assert self.running_mean is not None and self.running_var is not None
-        gain = self.weight * torch.rsqrt(self.running_var + self.eps)
-        return torch.addcmul(self.bias - self.running_mean * gain, input, gain)
+        return super().forward(input.flatten(0, -2)).view_as(input)
 
 
 class _Conv(nn.Conv1d):
     def forward(self, input: Tensor) -> Tensor:
         if self.kernel_size == (1,):
             return F.linear(input, self.weight[..., 0], self.bias)
-        return super().forward(input.transpose(1, 2)).transpose(1, 2).contiguous()
+        # As a picture of one row with its channels last, the input needs no copy.
+        picture, kernel = input.unsqueeze(1).permute(0, 3, 1, 2), self.weight.unsqueeze(2)
+        sizes = (1, *self.stride), (0, int(self.padding[0])), (1, *self.dilation)
+        return F.conv2d(picture, kernel, self.bias, *sizes).permute(0, 2, 3, 1).squeeze(1)
 
 
 class _Head(nn.Module):
