@@ -69,6 +69,7 @@ def audit(
     fpr: float = 0.05,
     max_samples: int | None = None,
     max_seconds: float | None = None,
+    whole_enrolments: bool = False,
     quick: bool = False,
     seed: int = 0,
     device: str | None = None,
@@ -190,7 +191,7 @@ def audit(
         classes, place = classes or loaded.classes, place_model(loaded.model, device, rank or 0)
         if front := load(cm, "cm", cm_system, **cm_form) if is_pair else None:
             place_model(front.model, str(place))
-        run = Audit(kind, crew, shown, place, max_seconds, seed)
+        run = Audit(kind, crew, shown, place, max_seconds, seed, whole_enrolments)
         run.read(data, reading, classes, max_samples)
         build_system(run, loaded, front, channels, defenses, detector)
         if dev is not None:

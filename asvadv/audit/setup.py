@@ -52,6 +52,7 @@ class Audit:
     device: Any
     max_seconds: float | None
     seed: int
+    whole_enrolments: bool = False
     dev: ExampleSet | None = None
     outputs: int = 2
     facts: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
@@ -77,7 +78,9 @@ class Audit:
         if count < total:
             self.facts["Cuts"].append(f"Only {count} of the {total} {self.unit} were audited")
         if self.max_seconds:
-            self.facts["Cuts"].append(f"Each utterance was cut to its first {self.max_seconds:g} s")
+            cut = f"Each utterance was cut to its first {self.max_seconds:g} s"
+            spared = self.whole_enrolments and self.unit == "trials"
+            self.facts["Cuts"].append(cut + ", except as an enrolment" * spared)
         self.warnings += corpus.notes()
 
     def read_dev(self, data: Any, reading: Reading) -> None:
@@ -234,7 +237,8 @@ class Audit:
         found = self.task.examples(corpus.data, classes, self.seed)
         for missing in {0, 1} - {each.label for each in found.examples} if self.task.binary else ():
             raise AsvadvError(f"{data}: needs both classes, and has no {found.classes[missing]}")
-        return corpus, replace(found, device=self.device, max_seconds=self.max_seconds)
+        found = replace(found, max_seconds=self.max_seconds, whole_enrolments=self.whole_enrolments)
+        return corpus, replace(found, device=self.device)
 
     def is_audited(self, other: ExampleSet) -> bool:
         """Whether it has any of the audited audio. An enrolment may serve both sets."""

@@ -63,7 +63,7 @@ class Contents(NamedTuple):
             first = digest.hexdigest()
             digest.update(repr([examples.enrolled(e.enrol) for e in listed if e.enrol]).encode())
             for key in sorted(enrolled):
-                digest.update(on_host.read(key)["audio"].numpy().tobytes())
+                digest.update(on_host.read(key, enrolling=True)["audio"].numpy().tobytes())
                 progress.step()
         return cls(first, digest.hexdigest(), lengths, silent)
 

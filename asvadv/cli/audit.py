@@ -151,6 +151,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--max-seconds", type=float, metavar="S", help="cut each utterance to its first S seconds")
     add(
+        "--whole-enrolments",
+        action="store_true",
+        help="let --max-seconds cut only the test side of a trial",
+    )
+    add(
         "--certify",
         type=number,
         metavar="SIGMA",

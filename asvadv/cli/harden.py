@@ -103,6 +103,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     ).add_argument
     add("--max-samples", type=int, metavar="N", help="audit at most N examples (default: 100)")
     add("--max-seconds", type=float, metavar="S", help="cut each held-out recording to this length")
+    add(
+        "--whole-enrolments",
+        action="store_true",
+        help="let --max-seconds cut only the test side of a trial",
+    )
     add("--quick", action="store_true", help="run shorter, weaker attacks, for a first look")
     about = "each audit's time limit, or inf (default: --minutes if given, and at least 1)"
     add("--audit-minutes", type=float, metavar="N", help=about)

@@ -35,7 +35,7 @@ def write_tables(folder: Path, examples: ExampleSet, binary: bool) -> None:
         utterances.append(Utterance(key, speaker, str(audio_file(folder, key)), duration, named))
         trials += [Trial(enrol, key, bool(label))] if enrol else []
     for key in {key for trial in trials for key in examples.enrolled(trial.enrol)}:
-        save_audio(audio_file(folder, key), examples.read(key)["audio"])
+        save_audio(audio_file(folder, key), examples.read(key, enrolling=True)["audio"])
         file = str(audio_file(folder, key))
         utterances.append(Utterance(key, data[key].speaker, file, label=genuine))
     DataDir(utterances, trials).write(folder)

@@ -30,6 +30,7 @@ class ExampleSet:
 
     ``embeddings`` holds, by system, enrolments that were stored; others are embedded once. With
     ``one_stream`` a batch's attacks draw in turn from one generator, and not from one an example.
+    With ``whole_enrolments``, ``max_seconds`` cuts the test side of a trial alone.
     """
 
     data: DataDir
@@ -43,6 +44,7 @@ class ExampleSet:
     features: Mapping[str, Array] | None = None
     crops: CropStore | None = None
     embeddings: Mapping[str, Mapping[str, Array]] = field(default_factory=dict)
+    whole_enrolments: bool = False
 
     def __post_init__(self) -> None:
         self._embedded: dict[tuple[str, str], Tensor] = {}
@@ -66,11 +68,13 @@ class ExampleSet:
             groups[example.utterance].append(example)
         return [part for own in groups.values() for part in batched(own, batch_size or len(own))]
 
-    def read(self, utterance: str) -> Inputs:
+    def read(self, utterance: str, enrolling: bool = False) -> Inputs:
         """An utterance as a batch of one."""
         if self.features is not None:
             return {"audio": torch.tensor(self.features[utterance], device=self.device)[None]}
         clip = Clips(self.data, self.crops).whole(utterance, str(self.device))
+        if enrolling and self.whole_enrolments:
+            return dict(clip)
         end = self.max_seconds and max(1, round(self.max_seconds * SAMPLE_RATE))
         return {**clip, "audio": clip["audio"][:, : end or None]}
 
@@ -122,7 +126,8 @@ class ExampleSet:
 
         found: dict[str, Tensor] = {}
         keys = sorted({key for name in names for key in self.enrolled(name)})
-        for part in batching.chunks((self.load([Example(k, k, 0)]) for k in keys), shapes_of):
+        loaded = (Batch([Example(k, k, 0)], self.read(k, True), None, self.seed) for k in keys)
+        for part in batching.chunks(loaded, shapes_of):
             batching.in_groups(part, shapes_of, embed)
         for name in names:
             rows = [found[key] for key in self.enrolled(name)]
@@ -137,6 +142,6 @@ class ExampleSet:
             for key in self.enrolled(name):
                 torch.manual_seed(seed_for(self.seed, key))
                 with blamed_on(f"the model fails on '{key}'"):
-                    found.append(system.enrol(self.read(key)))
+                    found.append(system.enrol(self.read(key, enrolling=True)))
             self._embedded[system.name, name] = system.enrolment(found)
         return self._embedded[system.name, name]

@@ -50,6 +50,7 @@ def harden(
     attack_steps: int = 2,
     max_samples: int | None = 100,
     max_seconds: float | None = None,
+    whole_enrolments: bool = False,
     quick: bool = False,
     audit_minutes: float | None = None,
     precision: str = AUTO,
@@ -117,12 +118,13 @@ def harden(
     for given, _ in sources.values():
         check_apart(given, out)
     classes = read_labels(Path(labels)) if isinstance(labels, str | os.PathLike) else labels
+    cuts = {"max_seconds": max_seconds, "whole_enrolments": whole_enrolments}
     say = partial(print, file=sys.stderr, flush=True) if progress and is_first() else None
     with restoring_torch_state(), ExitStack() as stack:
         torch.manual_seed(seed)
         keep_freed_memory()
         torch.set_flush_denormal(True)
-        run = Hardening(task, method, out, max_seconds, say)
+        run = Hardening(task, method, out, cuts, say)
         run.load(model, form, device)
         stack.enter_context(run.original_held())
         disable_tf32()
@@ -131,7 +133,7 @@ def harden(
             run.train(precision)
         if audit_minutes is None and minutes:
             audit_minutes = max(_MIN_AUDIT_MINUTES, minutes)
-        options: dict[str, Any] = {"max_samples": max_samples, "max_seconds": max_seconds}
+        options: dict[str, Any] = {"max_samples": max_samples, **cuts}
         options |= {"minutes": None if audit_minutes == math.inf else audit_minutes}
         options |= {"quick": quick, "seed": seed, "precision": precision, "progress": progress}
         audits = {name: _audit(run, name, options) for name in (ORIGINAL, HARDENED)}

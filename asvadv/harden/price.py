@@ -1,8 +1,8 @@
-"""Passes over the clean held-out audio: the thresholds, and what the hardening costs."""
+"""What the hardening costs on the clean held-out audio."""
 
 from collections.abc import Iterator
 
-from asvadv.audit.calibration import at_threshold, equal_error_threshold
+from asvadv.audit.calibration import at_threshold
 from asvadv.evaluation import judging
 from asvadv.evaluation.examples import ExampleSet
 from asvadv.evaluation.outcomes import Outcome
@@ -16,10 +16,6 @@ def clean_outcomes(system: System, examples: ExampleSet, enroller: System) -> It
     for group in examples.by_utterance():
         batch = examples.seen_by(enroller, examples.load(group))
         yield from judging.judge(system, batch, judging.respond(system, batch, group[0].utterance))
-
-
-def threshold_on(system: System, dev: ExampleSet) -> float:
-    return equal_error_threshold(list(clean_outcomes(system, dev, system)))
 
 
 def price(original: System, hardened: System, test: ExampleSet) -> list[Outcome]:

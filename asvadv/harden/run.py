@@ -40,6 +40,7 @@ from asvadv.harden.exporting import export
 from asvadv.harden.folder import CHECKPOINTS, open_folder, read_record, save_trained
 from asvadv.harden.processes import is_first, wait_for_all
 from asvadv.harden.splitting import split
+from asvadv.harden.thresholds import clean_threshold, robust_threshold
 from asvadv.harden.training import Method, Outputs, fine_tune
 from asvadv.loaders.adapter import parts_of
 from asvadv.loaders.base import LoadedModel, load
@@ -60,18 +61,18 @@ _TUNING_SECONDS = 3600  # long enough for a trial of half precision, and too sho
 
 
 class Hardening:
-    """``record`` is what ``hardened.json`` holds."""
+    """``record`` is what ``hardened.json`` holds. ``cuts`` shorten the held-out audio."""
 
     def __init__(
         self,
         task: str,
         method: Method,
         out: Path,
-        max_seconds: float | None,
+        cuts: Mapping[str, Any],
         say: Callable[[str], None] | None,
     ) -> None:
         (self.name, self.task), self.method, self.out = plugins.build("tasks", task), method, out
-        self._max_seconds, self._say, self._warnings = max_seconds, say, list[str]()
+        self._cuts, self._say, self._warnings = cuts, say, list[str]()
 
     def say(self, text: str) -> None:
         if self._say:
@@ -182,8 +183,9 @@ class Hardening:
         if self.task.binary:
             found["Decision"] = (
                 f"The original accepts scores above {record['original_threshold']:.6g}, and the "
-                f"hardened model above {record['threshold']:.6g}. Each threshold is at the clean "
-                "EER of the development set."
+                f"hardened model above {record['threshold']:.6g}. Both thresholds come from the "
+                "development set: the original's from its clean scores, and the new one from its "
+                "clean and attacked scores."
             )
         return found
 
@@ -194,14 +196,14 @@ class Hardening:
         weights = hash_of_weights(parts_of(self._original.model)).hexdigest()
         found = {"model": weights, "data": digest_of([listed, self.classes]), "task": self.name}
         found |= {"form": self.record["form"]}
-        return found | {"max_seconds": self._max_seconds, **asdict(self.method)}
+        return found | {**self._cuts, **asdict(self.method)}
 
     def _fit(self, precision: str) -> dict[str, Any]:
         original, system, method = self.systems[ORIGINAL], self.systems[HARDENED], self.method
         probed = self._dev or self._test
         if self._dev:
             self.say("Setting the original model's threshold")
-            original.threshold = system.threshold = price.threshold_on(original, self._dev)
+            original.threshold = system.threshold = clean_threshold(original, self._dev)
         chosen = spread(probed.examples, PROBED_EXAMPLES)
         singles = [replace(probed).single(system, each) for each in chosen]
         gradients.restore(system, singles)
@@ -230,7 +232,8 @@ class Hardening:
         if is_first():
             if self._dev:
                 self.say("Setting the new threshold")
-                self.record["threshold"] = price.threshold_on(self.systems[HARDENED], self._dev)
+                system, attack = self.systems[HARDENED], self.method.attack()
+                self.record["threshold"] = robust_threshold(system, self._dev, attack)
             self.record["export_limit"] = self._export()
             save_trained(self.out, self.record, model)
             self.say(f"The hardened model is in {self.out}")
@@ -264,7 +267,7 @@ class Hardening:
         found = self.task.examples(data, self.classes, self.method.seed)
         for missing in {0, 1} - {each.label for each in found.examples} if self.task.binary else ():
             raise AsvadvError(f"a held-out set has no {found.classes[missing]}: give more data")
-        return replace(found, device=self.device, max_seconds=self._max_seconds)
+        return replace(found, device=self.device, **self._cuts)
 
     def _told_sets(self) -> str:
         def told(data: DataDir) -> str:

@@ -62,6 +62,11 @@ class Method:
         if not 0 <= self.noise < 1 or self.seed < 0:
             raise AsvadvError("--noise must be from 0 to below 1, and --seed 0 or more")
 
+    def attack(self, precision: str = "fp32") -> PGD:
+        """Few steps must be long, or they would not cross the ball. Enrolments stay as they are."""
+        step = 3 / max(2, self.attack_steps)
+        return PGD({"audio": self.eps}, self.attack_steps, relative_step=step, precision=precision)
+
 
 class Outputs(nn.Module):
     """A system's embeddings, scores or logits. It stays in eval mode, which freezes BatchNorm."""
@@ -141,11 +146,8 @@ def fine_tune(
 
     counter, system = EpochCounter(pace.rounds), student.system
     pairs = getattr(system.model, "takes_pairs", False)
-    # Few steps must be long, or they would not cross the ball.
-    step = {"relative_step": 3 / max(2, method.attack_steps), "precision": precision}
-    budget = {"audio": method.eps}  # so that an enrolment stays as it is
     hparams = {
-        "adversary": PGD(budget, method.attack_steps, **step),  # type: ignore[arg-type]
+        "adversary": method.attack(precision),
         "attack_input": ["audio", "enrolment"] if pairs else "audio",
         "label": "label",
         "attack_label": "label",

@@ -11,10 +11,12 @@ from hypothesis import strategies as st
 from asvadv import AsvadvError, metrics
 from asvadv.audit import follow_ups
 from asvadv.audit.attacker import tuning
-from asvadv.data import Trial
+from asvadv.data import Trial, read_audio
 from asvadv.defenses import StraightThrough
 from asvadv.evaluation.batching import Batching
 from asvadv.evaluation.outcomes import Outcome, Setting
+from asvadv.evaluation.system import System
+from asvadv.models import AASIST, CAMPlusPlus
 from asvadv.threats import Batch, Example
 
 
@@ -55,6 +57,30 @@ def test_so_does_a_trial_with_its_enrolment(stored, audited):
     data = stored(wavs, range(48), trials=trials)
     found = audited(lambda wavs: rows.append(len(wavs)) or wavs, data, "asv", eps=0.05)
     assert (found.value(), found.value(metric="eer_pct")) == (0, 100) and sum(rows) <= 12 * 32
+
+
+@pytest.mark.parametrize("whole", [False, True])
+def test_a_cut_may_spare_the_enrolments(stored, audited, whole):
+    def model(wavs):
+        return torch.stack([wavs[:, :160].mean(1), wavs[:, -160:].mean(1)], 1)
+
+    halves = (0.1, 0.3), (0.1, 0.2), (-0.1, 0.2)
+    wavs = [torch.tensor(each).repeat_interleave(160) for each in halves]
+    data = stored(wavs, range(3), trials=[Trial("u00", "u01", True), Trial("u00", "u02", False)])
+    cuts = {"max_seconds": 0.01, "whole_enrolments": whole}
+    found = audited(model, data, "asv", eps=0.001, quick=True, **cuts)
+    _, *lines = (found.out / "clean_scores.txt").read_text().splitlines()
+    cosine = 4 / 20**0.5 if whole else 1  # of (1, 1) and the enrolment
+    assert [float(line.split()[-1]) for line in lines] == pytest.approx([cosine, -cosine], 1e-3)
+    [enrolment] = found.out.rglob("wav/u00.wav")
+    assert len(read_audio(enrolment)) == (320 if whole else 160)
+    assert ("except as an enrolment" in found["summary"]["facts"]["Cuts"]) == whole
+
+
+def test_a_cpu_takes_larger_batches_of_a_model_with_many_small_layers():
+    single = Batch([Example("u", "u", 0)], {"audio": torch.zeros(1, 800)})
+    deep, usual = (Batching.probe(System(m, "m"), [single]) for m in (CAMPlusPlus(), AASIST()))
+    assert deep.max_values == 4 * usual.max_values
 
 
 @settings(max_examples=300, deadline=None, derandomize=True)

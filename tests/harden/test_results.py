@@ -72,10 +72,12 @@ def test_a_verifier_its_threshold_and_its_old_enrolments(tiny, hardened, tmp_pat
         own = [(t.is_target, cosines[keys.index(t.enrol), keys.index(t.test)]) for t in data.trials]
         return [[float(score) for same, score in own if same == kind] for kind in (True, False)]
 
-    targets, impostors = scores(dev, new, new)
-    rejected = sum(each <= stored["threshold"] for each in targets) / len(targets)
-    accepted = sum(each > stored["threshold"] for each in impostors) / len(impostors)
+    targets, impostors = scores(dev, original, original)
+    rejected = sum(each <= stored["original_threshold"] for each in targets) / len(targets)
+    accepted = sum(each > stored["original_threshold"] for each in impostors) / len(impostors)
     assert (rejected + accepted) / 2 == pytest.approx(eer(targets, impostors)[0])
+    targets, impostors = scores(dev, new, new)
+    assert min(impostors) < stored["threshold"] < max(targets)
     for condition, enroller in ("all clean audio", new), ("old enrolments", original):
         found = value(results, "hardened", "none", "eer_pct", condition)
         assert found == pytest.approx(100 * eer(*scores(test, enroller, new))[0], abs=1e-3)
