@@ -4,7 +4,8 @@ After the head, tensors are ``(batch, frames, channels)``: most layers are then 
 """
 
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -60,13 +61,11 @@ class CAMPlusPlus(FbankEncoder):
         first = _Conv(_HEAD_CHANNELS * -(-self.bands // 8), channels, 5, 2, 2, bias=False)
         parts: dict[str, nn.Module] = {"tdnn": _named(linear=first, nonlinear=_nonlinear(channels))}
         for block, (count, dilation) in enumerate(zip(layers, _DILATIONS, strict=True), 1):
-            dense = {
-                f"tdnnd{n + 1}": _DenseLayer(channels + n * growth, bottleneck, growth, dilation)
-                for n in range(count)
-            }
+            widths = range(channels, channels + count * growth, growth)
+            dense = _DenseBlock(_DenseLayer(each, bottleneck, growth, dilation) for each in widths)
             channels += count * growth
             halve = _Conv(channels, channels // 2, 1, bias=False)
-            parts[f"block{block}"] = _named(**dense)
+            parts[f"block{block}"] = dense
             parts[f"transit{block}"] = _named(nonlinear=_nonlinear(channels), linear=halve)
             channels //= 2
         self.xvector = _named(
@@ -127,16 +126,45 @@ class _Head(nn.Module):
         return hidden.flatten(1, 2).transpose(1, 2)
 
 
-class _DenseLayer(MaskedBlock):
+class _Segments(NamedTuple):
+    """Matrices from frames to each segment's context, and from segments back to their frames."""
+
+    to_context: Tensor
+    to_frames: Tensor
+
+    @classmethod
+    def of(cls, hidden: Tensor, mask: Tensor | None) -> "_Segments":
+        """A context is the segment's mean plus the utterance's."""
+        own = torch.arange(hidden.shape[1], device=hidden.device) // _SEGMENT_FRAMES
+        members = (own[::_SEGMENT_FRAMES, None] == own).float().expand(hidden.shape[0], -1, -1)
+        counted = clear_padding(members, mask)
+        means = F.normalize(counted, 1, 2) + F.normalize(counted.sum(1, keepdim=True), 1, 2)
+        return cls(means.to(hidden.dtype), members.mT.to(hidden.dtype).contiguous())
+
+
+class _DenseBlock(MaskedBlock):
+    def __init__(self, layers: Iterable[nn.Module]) -> None:
+        super().__init__()
+        for number, layer in enumerate(layers, 1):
+            self.add_module(f"tdnnd{number}", layer)
+
+    def forward(self, hidden: Tensor, mask: Tensor | None = None) -> Tensor:
+        segments = _Segments.of(hidden, mask)
+        for layer in self.children():
+            hidden = torch.cat([hidden, layer(hidden, segments, mask)], 2)
+        return hidden
+
+
+class _DenseLayer(nn.Module):
     def __init__(self, inputs: int, bottleneck: int, growth: int, dilation: int) -> None:
         super().__init__()
         self.nonlinear1, self.linear1 = _nonlinear(inputs), _Conv(inputs, bottleneck, 1, bias=False)
         self.nonlinear2 = _nonlinear(bottleneck)
         self.cam_layer = _ContextAwareMask(bottleneck, growth, dilation)
 
-    def forward(self, hidden: Tensor, mask: Tensor | None = None) -> Tensor:
-        added = self.cam_layer(self.nonlinear2(self.linear1(self.nonlinear1(hidden))), mask)
-        return torch.cat([hidden, added], 2)
+    def forward(self, hidden: Tensor, segments: _Segments, mask: Tensor | None) -> Tensor:
+        hidden = self.nonlinear2(self.linear1(self.nonlinear1(hidden)))
+        return self.cam_layer(clear_padding(hidden, mask, 1), segments)
 
 
 class _ContextAwareMask(nn.Module):
@@ -145,24 +173,10 @@ class _ContextAwareMask(nn.Module):
         self.linear_local = _Conv(inputs, outputs, 3, 1, dilation, dilation, bias=False)
         self.linear1, self.linear2 = _Conv(inputs, inputs // 2, 1), _Conv(inputs // 2, outputs, 1)
 
-    def forward(self, hidden: Tensor, mask: Tensor | None = None) -> Tensor:
+    def forward(self, hidden: Tensor, segments: _Segments) -> Tensor:
         # The gate is the same throughout a segment, so it is computed once for each.
-        context = _segment_means(hidden, mask) + masked_mean(hidden, mask, 1, keepdim=True)
-        gate = self.linear2(self.linear1(context).relu()).sigmoid()
-        by_frame = gate[:, :, None].expand(-1, -1, _SEGMENT_FRAMES, -1).flatten(1, 2)
-        return self.linear_local(clear_padding(hidden, mask, 1)) * by_frame[:, : hidden.shape[1]]
-
-
-def _segment_means(hidden: Tensor, mask: Tensor | None) -> Tensor:
-    if torch.jit.is_tracing():  # which would fix the number of segments
-        return F.avg_pool1d(hidden.mT, _SEGMENT_FRAMES, ceil_mode=True).mT
-    if mask is None:
-        return torch.stack([each.mean(1) for each in hidden.split(_SEGMENT_FRAMES, 1)], 1)
-    # Each segment becomes a row, so that one mean does for all.
-    missing = -hidden.shape[1] % _SEGMENT_FRAMES
-    rows = F.pad(hidden, (0, 0, 0, missing)).reshape(-1, _SEGMENT_FRAMES, hidden.shape[2])
-    own = F.pad(mask, (0, missing)).reshape(-1, _SEGMENT_FRAMES)
-    return masked_mean(rows, own, 1).unflatten(0, (len(hidden), -1))
+        gate = self.linear2(self.linear1(segments.to_context.bmm(hidden)).relu()).sigmoid()
+        return self.linear_local(hidden) * segments.to_frames.bmm(gate)
 
 
 class _Statistics(MaskedBlock):
