@@ -51,17 +51,22 @@ def compare(
     own = (
         f"{k.capitalize()}: {w}" for k, v in audits.items() for w in v.warnings if w not in common
     )
-    results.warnings = [*dict.fromkeys([*warnings, *common, *own])]
-    void = [f"{HARDENED.capitalize()}: {warning}" for warning in after.summary["void"]]
+    results.warnings = [*dict.fromkeys([*warnings, *map(in_own_options, (*common, *own))])]
+    void = [f"{HARDENED.capitalize()}: {in_own_options(each)}" for each in after.summary["void"]]
     audited = {k: v for k, v in after.summary["facts"].items() if k not in ("Data", "Decision")}
     results.summary = {
         "verdict": " ".join(_verdict(results.rows)),
         "trusted": not void,
         "void": void,
         "facts": audited | dict(facts),
-        "advice": list(_advice(results.rows)),
+        "advice": list(_advice(results.rows, trusted=not void)),
     }
     return results
+
+
+def in_own_options(message: str) -> str:
+    """An audit's message for the user of ``harden``, whose ``--minutes`` are the training's."""
+    return message.replace("--minutes", "--audit-minutes")
 
 
 def _line_of(system: str, line: Row) -> Row:
@@ -99,17 +104,22 @@ def _both(found: Sequence[Row], metric: str, **keys: Any) -> tuple[float, float]
 
 
 def _verdict(found: Sequence[Row]) -> Iterator[str]:
-    eps = next(row["eps"] for row in found if row["attack"] == WORST_CASE)
-    for metric, name, keys in (
-        (ACCURACY, f"At eps {format_eps(eps)}, robust accuracy", {"attack": WORST_CASE}),
-        (
-            ACCURACY,
-            "On the whole test set, clean accuracy",
-            {"attack": CLEAN, "condition": ALL_CLEAN},
-        ),
-        (_EER, "The clean EER", {"attack": CLEAN, "condition": ALL_CLEAN}),
+    before, after = (_find(found, system, ACCURACY, attack=WORST_CASE) for system in FOLDERS)
+    if before and after:
+        yield (
+            f"At eps {format_eps(after['eps'])}, robust accuracy goes from "
+            f"{before['value']:.1f} % to {after['value']:.1f} %."
+        )
+        if before["n"] != after["n"]:
+            yield (
+                f"The time ran out, so the first figure is for {before['n']} example(s) and the "
+                f"second for {after['n']}; --audit-minutes inf compares them on the same ones."
+            )
+    for metric, name in (
+        (ACCURACY, "On the whole test set, clean accuracy"),
+        (_EER, "The clean EER"),
     ):
-        if values := _both(found, metric, **keys):
+        if values := _both(found, metric, attack=CLEAN, condition=ALL_CLEAN):
             yield f"{name} goes from {values[0]:.1f} % to {values[1]:.1f} %."
     if mixed := _find(found, HARDENED, _EER, condition=OLD_ENROLMENTS):
         state = "still work" if _old_enrolments_work(found) else "work less well"
@@ -132,13 +142,20 @@ def _old_enrolments_work(found: Sequence[Row]) -> bool:
     return True
 
 
-def _advice(found: Sequence[Row]) -> Iterator[str]:
+def _advice(found: Sequence[Row], trusted: bool = True) -> Iterator[str]:
     clean = _both(found, ACCURACY, condition=ALL_CLEAN)
     if clean and clean[0] - clean[1] > _MAX_CLEAN_COST:
         yield (
             "Hardening cost much clean accuracy, so keep the original for now. Train for longer "
             "and on more speakers; or lower --floor or --eps, since the floor hides the faint "
             "sounds that this model may rely on."
+        )
+        return
+    if not trusted:
+        yield (
+            "The hardened model's audit failed a check, so do not rely on that model yet. If the "
+            "time ran out, run the same command with --audit-minutes inf; that trains nothing "
+            f"again. For any other check, see {FOLDERS[HARDENED]}/report.html."
         )
         return
     if _find(found, HARDENED, _EER):

@@ -20,7 +20,7 @@ from asvadv.data.class_list import read_labels
 from asvadv.devices import disable_tf32, keep_freed_memory, restoring_torch_state
 from asvadv.errors import AsvadvError
 from asvadv.files import PathLike, read_json
-from asvadv.harden.comparing import FOLDERS, HARDENED, ORIGINAL, compare
+from asvadv.harden.comparing import FOLDERS, HARDENED, ORIGINAL, compare, in_own_options
 from asvadv.harden.processes import is_first, working_together
 from asvadv.harden.run import Hardening
 from asvadv.harden.training import Method
@@ -159,7 +159,7 @@ def _audit(run: Hardening, name: str, options: dict[str, Any]) -> Results:
             **options,
         )
     except AsvadvError as error:
-        cause = str(error).replace("--minutes", "--audit-minutes")
+        cause = in_own_options(str(error))
         raise AsvadvError(
             f"{run.out} holds the hardened model, but the audit of the {name} one failed: {cause}"
         ) from error

@@ -2,6 +2,7 @@
 
 import copy
 import json
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -9,7 +10,7 @@ import torch.nn.functional as F
 
 from asvadv import AsvadvError, load_model
 from asvadv.attacks import PGD
-from asvadv.audit import audit
+from asvadv.audit import audit, progress
 from asvadv.corpora.corpus import open_corpus
 from asvadv.data import DataDir, Utterance, write_audio
 from asvadv.harden.comparing import _advice
@@ -46,7 +47,7 @@ def test_an_identifier_gains_robustness_and_the_original_stays(tiny, voices, har
     assert robust[0] <= 12.5 and robust[1] >= 50
     for edit in "gain-12db", "gain+12db":
         assert value(results, "hardened", edit) == value(results, "hardened", "none")
-    assert f"goes from {robust[0]:.1f} % to {robust[1]:.1f} %" in results["summary"]["verdict"]
+    assert f"from {robust[0]:.1f} % to {robust[1]:.1f} %. On the" in results["summary"]["verdict"]
     page = (tmp_path / "out/report.html").read_text()
     assert "The price on clean audio" in page and "<audio" in page
 
@@ -110,6 +111,24 @@ def test_a_countermeasure_trained_with_noise_is_certified(tiny, hardened):
     results = hardened(tiny(2), "cm", noise=0.001, updates=20, max_seconds=0.1)
     metrics = {row["metric"] for row in results["rows"] if row["system"] == "hardened"}
     assert {"certified_accuracy_pct", "spoof_accepted_pct", "bonafide_rejected_pct"} <= metrics
+
+
+def test_the_report_says_when_the_second_audit_was_cut(tiny, hardened, tmp_path, monkeypatch):
+    clock = SimpleNamespace(now=0)
+
+    def monotonic():
+        clock.now += (tmp_path / "out/after").exists()
+        return clock.now
+
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=monotonic))
+    cut = hardened(tiny(), eps=1e-5, updates=1, max_samples=24, audit_minutes=2)
+    attacked = (row for row in cut["rows"] if row["attack"] == "worst_case")
+    before, after = (row["n"] for row in attacked if row["metric"] == "accuracy_pct")
+    summary = cut["summary"]
+    assert before > after and not summary["trusted"]
+    assert f"for {before} example(s) and the second for {after};" in summary["verdict"]
+    [advice] = summary["advice"]
+    assert "do not rely on that model yet" in advice
 
 
 def utterances(speakers, count=4):
