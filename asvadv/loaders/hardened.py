@@ -31,8 +31,9 @@ def build(source: str, task: str | None) -> LoadedModel:
     stored = read_json(folder / HARDENED_FILE, FORMAT)
     for key in (key for key, kind in _KEYS.items() if not isinstance(stored.get(key), kind)):
         raise AsvadvError(f"{folder / HARDENED_FILE}: has no valid '{key}'")
-    if not math.isfinite(stored.get("threshold") or 0):
-        raise AsvadvError(f"{folder / HARDENED_FILE}: its 'threshold' is not finite")
+    for key in "floor_eps", "level", "threshold":
+        if not math.isfinite(stored.get(key) or 0):
+            raise AsvadvError(f"{folder / HARDENED_FILE}: its '{key}' is not finite")
     if not stored.get("trained"):
         raise AsvadvError(f"{folder}: its training has not ended; run the same asvadv harden again")
     check_task(source, task, "a hardened model", stored["task"])

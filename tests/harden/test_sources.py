@@ -66,6 +66,9 @@ def test_the_folder_loads_from_elsewhere_and_without_its_source(factory, trained
     (moved / "hardened.json").write_text(json.dumps(record | {"threshold": "0.4"}))
     with pytest.raises(AsvadvError, match=r"hardened\.json: has no valid 'threshold'"):
         load_model(moved)
+    (moved / "hardened.json").write_text(json.dumps(record | {"floor_eps": float("nan")}))
+    with pytest.raises(AsvadvError, match=r"hardened\.json: its 'floor_eps' is not finite"):
+        load_model(moved)
     torch.save([wavs, model(wavs).detach()], tmp_path / "pair")
     program = (
         "import sys, torch; wavs, wanted = torch.load('pair'); "
